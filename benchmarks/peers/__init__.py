@@ -1,0 +1,35 @@
+"""The same discrete problems, each written for another tool.
+
+A peer is a function of the size. It sets the problem up, and returns a function that solves it
+and gives the answer and the number of steps. An ImportError means that the peer is skipped.
+"""
+
+import numpy as np
+
+TOLERANCE = float(np.finfo(float).eps ** 0.5)  # the default of jaxnewton
+STRENGTH = 3.0
+PENALTIES = 5 * 1.2 ** np.arange(51)
+CAP = 0.9
+
+
+def geodesic_start(n):
+    t = np.linspace(0.4, np.pi - 0.4, n + 2)
+    return np.stack([np.sin(t), 0 * t, np.cos(t)], axis=1), t[1] - t[0]
+
+
+def obstacle_start(n):
+    t = np.linspace(-np.pi / 2 + 0.1, np.pi / 2 - 0.1, n + 2)
+    return np.stack([np.cos(t), np.sin(t), 1 + 0 * t], axis=1) / np.sqrt(2), t[1] - t[0]
+
+
+def rod_start(n):
+    s = np.linspace(0, 1, n + 2)
+    y = np.stack([0.8 * s, 0.1 * s * (1 - s), 0 * s], axis=1)
+    angle = np.pi * s / 2 + np.pi / 4
+    v = np.stack([np.sin(angle), np.cos(angle), 0 * s], axis=1)
+    v[0], v[-1] = np.array([1, 0, 2]) / np.sqrt(5), np.array([1, 0, 0.8]) / np.sqrt(1.64)
+    return y, v, s[1]
+
+
+def with_ends(interior, start):
+    return np.vstack([start[:1], interior, start[-1:]])

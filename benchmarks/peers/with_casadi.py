@@ -1,0 +1,84 @@
+"""CasADi's scalar expressions, with its sparse Newton method or with IPOPT."""
+
+import casadi as ca
+import numpy as np
+
+from . import (
+    CAP,
+    PENALTIES,
+    STRENGTH,
+    TOLERANCE,
+    geodesic_start,
+    obstacle_start,
+    rod_start,
+    with_ends,
+)
+
+IPOPT = {"print_time": False, "ipopt.print_level": 0, "ipopt.sb": "yes", "ipopt.tol": 1e-10}
+
+
+def differences(interior, start):
+    whole = ca.horzcat(start[0], interior, start[-1])
+    return whole, whole[:, 1:] - whole[:, :-1]
+
+
+def unit_length(y):
+    return (ca.sum1(y * y) - 1) / 2
+
+
+def geodesic(n):
+    """The sphere is a constraint, and each node's multiplier is numbered next to it."""
+    start, h = geodesic_start(n)
+    unknowns = ca.SX.sym("z", 4, n)
+    y, multiplier = unknowns[:3, :], unknowns[3, :]
+    _, d = differences(y, start)
+    s = h * STRENGTH * y[2, :] / (y[0, :] ** 2 + y[1, :] ** 2)
+    force = ca.vertcat(-s * y[1, :], s * y[0, :], ca.SX(1, n))
+    balance = (d[:, :-1] - d[:, 1:]) / h + force + ca.repmat(multiplier, 3, 1) * y
+    equations = {"x": ca.vec(unknowns), "g": ca.vec(ca.vertcat(balance, unit_length(y)))}
+    options = {"abstol": 0, "abstolStep": TOLERANCE, "linear_solver": "qr", "line_search": False}
+    solver = ca.rootfinder("geodesic", "newton", equations, options)
+    guess = ca.DM(np.column_stack([start[1:-1], np.full(n, -h)]).ravel())
+
+    def run():
+        z = solver(x0=guess)["x"].full().reshape(n, 4)
+        return with_ends(z[:, :3], start), solver.stats()["iter_count"]
+
+    return run
+
+
+def obstacle(n):
+    start, h = obstacle_start(n)
+    y, penalty = ca.SX.sym("y", 3, n), ca.SX.sym("p")
+    energy = ca.sumsqr(differences(y, start)[1]) / (2 * h)
+    energy += h * penalty / 2 * ca.sumsqr(ca.fmax(0, y[2, :] - CAP))
+    program = {"x": ca.vec(y), "p": penalty, "f": energy, "g": unit_length(y).T}
+    solver = ca.nlpsol("obstacle", "ipopt", program, IPOPT | {"ipopt.warm_start_init_point": "yes"})
+
+    def run():
+        x, multipliers, steps = start[1:-1].ravel(), np.full(n, -h), 0
+        for p in PENALTIES:
+            result = solver(x0=x, lam_g0=multipliers, p=p, lbg=0, ubg=0)
+            x, multipliers = result["x"], result["lam_g"]
+            steps += solver.stats()["iter_count"]
+        return with_ends(x.full().reshape(n, 3), start), steps
+
+    return run
+
+
+def rod(n):
+    y0, v0, h = rod_start(n)
+    unknowns = ca.SX.sym("z", 6, n)
+    _, dy = differences(unknowns[:3, :], y0)
+    v, dv = differences(unknowns[3:, :], v0)
+    inextensible = dy - h * (v[:, 1:] + v[:, :-1]) / 2
+    constraints = ca.vertcat(ca.vec(inextensible), unit_length(unknowns[3:, :]).T)
+    program = {"x": ca.vec(unknowns), "f": ca.sumsqr(dv) / (2 * h), "g": constraints}
+    solver = ca.nlpsol("rod", "ipopt", program, IPOPT | {"ipopt.tol": TOLERANCE})
+    guess = ca.DM(np.hstack([y0, v0])[1:-1].ravel())
+
+    def run():
+        z = solver(x0=guess, lbg=0, ubg=0)["x"].full().reshape(n, 6)
+        return with_ends(z[:, :3], y0), solver.stats()["iter_count"]
+
+    return run

@@ -1,0 +1,66 @@
+"""Compile a whole loop to one piece of machine code on the CPU.
+
+XLA's runtime launches each operation of each iteration separately, which makes a loop with a
+small body some thirty times slower than C. It spares only the tiniest loops, by moving them into a
+call with the attribute `xla_cpu_small_call`. We ask for the same. Where the attribute is ignored,
+only speed is lost.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+
+def platform() -> str:
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return getattr(device, "platform", device) or jax.default_backend()
+
+
+def fused(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`. It may hold loops of elementary operations, but no library call."""
+    if platform() != "cpu":
+        return function(*arguments)
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+
+    def plain(constants: list[Any], leaves: list[Any]) -> list[jax.Array]:
+        return jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, constants))(*leaves)
+
+    @jax.jit
+    def loop(*operands: Any) -> tuple[list[jax.Array], jax.Array]:
+        # JAX 0.10 aborts on an operand that the call never reads, so an entry of each is summed.
+        entries = [jnp.ravel(a)[0].astype(float) for a in jax.tree.leaves(operands) if a.size]
+        return plain(*operands), functools.reduce(lax.add, entries)
+
+    @jax.custom_batching.custom_vmap
+    def call(*operands: Any) -> list[jax.Array]:
+        results = set_xla_metadata(loop(*operands), xla_cpu_small_call="true", inlineable="false")
+        return lax.optimization_barrier(results)[0]
+
+    @call.def_vmap
+    def call_for_each(_: int, batched: Any, *operands: Any) -> tuple[list[jax.Array], list[bool]]:
+        # Batched operations may become library calls, so the batch stays outside the fused call.
+        leaves, tree = jax.tree.flatten(operands)
+        mapped = {i: leaves[i] for i, flag in enumerate(jax.tree.leaves(batched)) if flag}
+
+        def member(run: Callable[..., Any], own: dict[int, Any]) -> list[jax.Array]:
+            return run(*tree.unflatten([own.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+        if _may_be_sharded():
+            results = jax.vmap(lambda own: member(plain, own))(mapped)
+        else:
+            results = lax.map(lambda own: member(call, own), mapped)
+        return results, [True] * len(results)
+
+    results = call([jnp.asarray(c) for c in traced.consts], jax.tree.leaves(arguments))
+    return jax.tree.structure(shapes).unflatten(results)
+
+
+def _may_be_sharded() -> bool:
+    """Whether a batch may lie across devices, which a loop over its members would undo."""
+    return jax.device_count() > 1 and not jax.sharding.get_abstract_mesh().are_all_axes_manual

@@ -1,0 +1,50 @@
+"""Gather and scatter, which become a slice and a pad where the indices are consecutive."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+class Span(eqx.Module):
+    start: int = eqx.field(static=True)
+    stop: int = eqx.field(static=True)
+
+    def take(self, array: Array) -> Array:
+        return array[self.start : self.stop]
+
+    def add(self, total: Array, rows: Array) -> Array:
+        margins = [(self.start, len(total) - self.stop)] + [(0, 0)] * (rows.ndim - 1)
+        return total + jnp.pad(rows, margins)
+
+
+class Listed(eqx.Module):
+    indices: Array
+
+    def take(self, array: Array) -> Array:
+        return array.at[self.indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    def add(self, total: Array, rows: Array) -> Array:
+        return total.at[self.indices].add(
+            rows, mode="promise_in_bounds", wrap_negative_indices=False
+        )
+
+
+Index = Span | Listed
+
+
+def at(array: Array, index: Array | int, axis: int = 0) -> Array:
+    """`array[index]` along an axis. An index out of range gives the nearest entry."""
+    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+
+def span_start(indices: np.ndarray) -> int | None:
+    """The first index, if the others follow it one by one."""
+    return int(indices[0]) if len(indices) and (np.diff(indices) == 1).all() else None
+
+
+def as_index(indices: np.ndarray) -> Index:
+    start = span_start(indices)
+    if start is None:
+        return Listed(jnp.asarray(indices.astype(np.int32)))
+    return Span(start, start + len(indices))

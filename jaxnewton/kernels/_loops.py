@@ -1,0 +1,40 @@
+"""Loops over many rows with a small body, in the form that XLA compiles best."""
+
+import enum
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+
+from ._entrywise import Kernel
+from ._fusion import fused, platform
+
+# Compile time sets these limits. Side by side, XLA makes a loop of its own for every output.
+_MOST_OPERATIONS = 20_000
+_MOST_OPERATIONS_SIDE_BY_SIDE = 2_000
+# Those loops repeat all that the outputs share, so on the CPU they pay only for the least kernels.
+_FEWEST_OPERATIONS_IN_TURN = 50
+
+
+class Style(enum.Enum):
+    FASTEST = enum.auto()
+    PARALLEL = enum.auto()  # no sequential loop, so that rows can be sharded
+    DIFFERENTIABLE = enum.auto()  # plain vmap
+
+
+def map_rows(function: Callable[..., Any], *rows: Any, style: Style = Style.FASTEST) -> Any:
+    """`jax.vmap(function)(*rows)`, entry-wise where that is possible."""
+    if style is Style.DIFFERENTIABLE:
+        return jax.vmap(function)(*rows)
+    count = len(jax.tree.leaves(rows)[0])
+    may_loop = style is Style.FASTEST and platform() == "cpu"
+    row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), rows)
+    kernel = Kernel(function, row, _MOST_OPERATIONS)
+    if kernel.program is not None:
+        operations = len(kernel.program.operations)
+        if may_loop and operations >= _FEWEST_OPERATIONS_IN_TURN:
+            return fused(lambda rows: lax.map(lambda row: kernel(*row), rows), rows)
+        if operations > _MOST_OPERATIONS_SIDE_BY_SIDE:
+            return jax.vmap(function)(*rows)
+    return kernel(*rows, rows=(count,))

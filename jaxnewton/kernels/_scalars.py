@@ -1,0 +1,152 @@
+"""Straight-line programs of scalar operations, simplified as they are recorded."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+from jax.extend.core import Primitive
+
+
+class Unsupported(Exception):
+    """The function cannot be written out entry by entry."""
+
+
+class Variable:
+    """An input of a program (no primitive), or the result of one operation."""
+
+    __slots__ = ("dtype", "number", "operands", "params", "primitive")
+
+    def __init__(
+        self,
+        number: int,
+        dtype: np.dtype,
+        primitive: Primitive | None = None,
+        operands: "tuple[Scalar, ...]" = (),
+        params: dict[str, Any] | None = None,
+    ) -> None:
+        self.number, self.dtype, self.primitive = number, dtype, primitive
+        self.operands, self.params = operands, params or {}
+
+
+Scalar = Variable | np.generic
+
+# Constants are folded by NumPy: through JAX each one would compile a program.
+_FOLD: dict[str, Callable[..., Any]] = {
+    "add": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative,
+    "abs": np.abs, "sign": np.sign, "max": np.maximum, "min": np.minimum,
+    "sqrt": np.sqrt, "square": np.square, "exp": np.exp, "log": np.log,
+    "sin": np.sin, "cos": np.cos, "eq": np.equal, "ne": np.not_equal,
+    "lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal,
+    "and": np.bitwise_and, "or": np.bitwise_or, "not": np.invert,
+    "convert_element_type": lambda a: a,
+}  # fmt: skip
+_COMMUTATIVE = {"add", "mul", "max", "min", "eq", "ne", "and", "or"}
+
+
+def is_constant(scalar: Scalar, value: float) -> bool:
+    return not isinstance(scalar, Variable) and bool(scalar == value)
+
+
+def _identity(scalar: Scalar) -> tuple[Any, ...]:
+    if isinstance(scalar, Variable):
+        return (0, scalar.number)
+    return (1, scalar.dtype.str, scalar.tobytes())
+
+
+def _shortcut(name: str, dtype: np.dtype, operands: Sequence[Scalar]) -> Scalar | None:
+    """The result, if a zero, a one or a known choice decides it without arithmetic."""
+    a, b = operands[0], operands[-1]
+    match name:
+        case "mul" if is_constant(a, 0) or is_constant(b, 0):
+            return dtype.type(0)
+        case "mul" if is_constant(a, 1):
+            return b
+        case "mul" | "div" if is_constant(b, 1):
+            return a
+        case "div" if is_constant(a, 0):
+            return a
+        case "add" if is_constant(a, 0):
+            return b
+        case "add" | "sub" if is_constant(b, 0):
+            return a
+        case "neg" if isinstance(a, Variable) and a.primitive is lax.neg_p:
+            return a.operands[0]
+        case "convert_element_type" if a.dtype == dtype:
+            return a
+        case "select_n" if not isinstance(a, Variable):
+            return operands[1 + int(a.item())]
+        case "select_n" if len({_identity(case) for case in operands[1:]}) == 1:
+            return b
+    return None
+
+
+class Recorder:
+    """Records operations, folding constants and reusing what was computed before."""
+
+    def __init__(self, limit: int) -> None:
+        self._limit = limit
+        self._count = 0
+        self._known: dict[tuple[Any, ...], Variable] = {}
+
+    def input(self, dtype: np.dtype) -> Variable:
+        return self._variable(dtype)
+
+    def apply(
+        self, primitive: Primitive, dtype: np.dtype, *operands: Scalar, **params: Any
+    ) -> Scalar:
+        name = primitive.name
+        if name in _FOLD and not any(isinstance(a, Variable) for a in operands):
+            with np.errstate(all="ignore"):
+                return dtype.type(_FOLD[name](*operands))
+        if (result := _shortcut(name, dtype, operands)) is not None:
+            return result
+        if name == "sub" and is_constant(operands[0], 0):
+            return self.apply(lax.neg_p, dtype, operands[1])
+        identities = [_identity(a) for a in operands]
+        if name in _COMMUTATIVE:
+            identities.sort()
+        key = (name, dtype, *identities, *params.values())
+        if key not in self._known:
+            self._known[key] = self._variable(dtype, primitive, operands, params)
+        return self._known[key]
+
+    def _variable(self, *definition: Any) -> Variable:
+        self._count += 1
+        if self._count > self._limit:
+            raise Unsupported("too many operations")
+        return Variable(self._count, *definition)
+
+
+class Program:
+    """The operations that lead from `inputs` to `outputs`, in order."""
+
+    def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Scalar]) -> None:
+        self.inputs, self.outputs = inputs, outputs
+        self.used: set[Variable] = set()
+        pending = list(outputs)
+        while pending:
+            scalar = pending.pop()
+            if isinstance(scalar, Variable) and scalar not in self.used:
+                self.used.add(scalar)
+                pending.extend(scalar.operands)
+        self.operations = sorted((v for v in self.used if v.primitive), key=lambda v: v.number)
+
+    def run(self, read: Callable[[int], jax.Array], shape: tuple[int, ...] = ()) -> list[Any]:
+        """Evaluate in JAX. `read(i)` is input i: a scalar, or many side by side in `shape`."""
+        values = {v: read(i) for i, v in enumerate(self.inputs) if v in self.used}
+        constants: dict[tuple[Any, ...], Any] = {}
+
+        def value(scalar: Scalar) -> Any:
+            if isinstance(scalar, Variable):
+                return values[scalar]
+            key = _identity(scalar)
+            if key not in constants:
+                constants[key] = lax.full(shape, scalar) if shape else np.asarray(scalar)
+            return constants[key]
+
+        for v in self.operations:
+            assert v.primitive is not None
+            values[v] = v.primitive.bind(*map(value, v.operands), **v.params)
+        return [value(output) for output in self.outputs]

@@ -1,0 +1,201 @@
+"""Lay a chain-like matrix out as a block tridiagonal band."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..kernels import Listed, at, span_start
+from ._ordering import chain_order
+from ._pattern import Nodes, Pattern, present
+
+
+class Band(NamedTuple):
+    """Block row i, [lower | diagonal | upper] of shape (b, 3b), is `combine(read(i))`.
+
+    A sequential solver assembles each row as it gets there, and the band is never stored.
+    """
+
+    count: int
+    width: int
+    read: Callable[[Array], Any]
+    combine: Callable[[Any], Array]
+
+    @classmethod
+    def of(cls, rows: Array) -> "Band":
+        return cls(len(rows), rows.shape[1], lambda i: at(rows, i), lambda row: row)
+
+    def row(self, i: Array) -> Array:
+        return self.combine(self.read(i))
+
+    def rows(self) -> Array:
+        return jax.vmap(self.row)(jnp.arange(self.count))
+
+    def transposed(self) -> "Band":
+        lower, diagonal, upper = (part.swapaxes(1, 2) for part in jnp.split(self.rows(), 3, axis=2))
+        before = jnp.pad(upper[:-1], ((1, 0), (0, 0), (0, 0)))
+        after = jnp.pad(lower[1:], ((0, 1), (0, 0), (0, 0)))
+        return Band.of(jnp.concatenate([before, diagonal, after], axis=2))
+
+
+class _Slot(NamedTuple):
+    """One node of a stencil's elements. In element i it is node `start + i` of its group."""
+
+    start: int
+    in_element: int
+    in_block: int
+    width: int
+
+
+class Aligned(eqx.Module):
+    """Block i holds node i of every group. Assembly needs no gather and no scatter."""
+
+    held: list[Array]
+    stencils: tuple[tuple[tuple[_Slot, ...], tuple[_Slot, ...]], ...] = eqx.field(static=True)
+
+    def to_blocks(self, vector: Array, fill: float = 0) -> Array:
+        count = max(len(mask) for mask in self.held)
+        parts = jnp.split(vector, np.cumsum([mask.size for mask in self.held])[:-1])
+        padded = [
+            jnp.pad(
+                part.reshape(mask.shape), ((0, count - len(mask)), (0, 0)), constant_values=fill
+            )
+            for part, mask in zip(parts, self.held, strict=True)
+        ]
+        return jnp.concatenate(padded, axis=1)
+
+    def from_blocks(self, blocks: Array) -> Array:
+        parts = jnp.split(blocks, np.cumsum([mask.shape[1] for mask in self.held])[:-1], axis=1)
+        return jnp.concatenate(
+            [part[: len(mask)].ravel() for part, mask in zip(parts, self.held, strict=True)]
+        )
+
+    def assemble(self, entries: Sequence[Array]) -> Band:
+        held = self.to_blocks(jnp.concatenate([mask.ravel() for mask in self.held]), fill=True)
+        (count, b), dtype = held.shape, entries[0].dtype
+        sources = [
+            (values.reshape(len(values), -1), start, table)
+            for (rows, columns), values in zip(self.stencils, entries, strict=True)
+            for start, table in _tables(rows, columns, b)
+        ]
+
+        def read(i: Array) -> Any:
+            return i, at(held, i), [at(values, i - start) for values, start, _ in sources]
+
+        def combine(inputs: Any) -> Array:
+            i, held, elements = inputs
+            total = held.astype(dtype)[:, None] * np.eye(b, 3 * b, b, dtype)
+            for element, (values, start, table) in zip(elements, sources, strict=True):
+                exists = (start <= i) & (i < start + len(values))
+                entries = Listed(table.clip(0)).take(element)
+                total += jnp.where(table >= 0, jnp.where(exists, entries, 0), 0)
+            return total
+
+        return Band(count, b, read, combine)
+
+
+def _tables(
+    rows: Sequence[_Slot], columns: Sequence[_Slot], b: int
+) -> list[tuple[int, np.ndarray]]:
+    """For each start: which entry of element i − start goes where in block row i, or -1."""
+    shape = sum(row.width for row in rows), sum(column.width for column in columns)
+    numbers = np.arange(shape[0] * shape[1]).reshape(shape)
+    tables = {row.start: np.full((b, 3 * b), -1, np.int32) for row in rows}
+    for row, column in itertools.product(rows, columns):
+        left = (column.start - row.start + 1) * b + column.in_block
+        source = numbers[row.in_element :, column.in_element :][: row.width, : column.width]
+        tables[row.start][row.in_block :, left:][: row.width, : column.width] = source
+    return list(tables.items())
+
+
+class Permuted(eqx.Module):
+    """Any other order. Index -1 marks padding, and unknowns that are not free."""
+
+    unknown_at: Array
+    place_of: Array
+    stencils: list[tuple[Array, Array]]
+
+    def to_blocks(self, vector: Array) -> Array:
+        return jnp.where(self.unknown_at < 0, 0, vector[self.unknown_at])
+
+    def from_blocks(self, blocks: Array) -> Array:
+        return jnp.where(self.place_of < 0, 0, blocks.ravel()[self.place_of])
+
+    def assemble(self, entries: Sequence[Array]) -> Band:
+        count, b = self.unknown_at.shape
+        dtype = entries[0].dtype
+        band = (self.unknown_at < 0).astype(dtype)[:, :, None] * np.eye(b, 3 * b, b, dtype)[None]
+        flat = band.ravel()
+        for (rows, columns), values in zip(self.stencils, entries, strict=True):
+            rows, columns = rows[:, :, None], columns[:, None, :]
+            places = 3 * b * rows + columns - b * (rows // b - 1)
+            places = jnp.where((rows < 0) | (columns < 0), flat.size, places)
+            flat = flat.at[places.ravel()].add(values.ravel(), mode="drop")
+        return Band.of(flat.reshape(count, b, 3 * b))
+
+
+Layout = Aligned | Permuted
+
+
+def band_layout(pattern: Pattern, widest: int) -> Layout | None:
+    """A layout with blocks of at most `widest` unknowns, or None if none is found."""
+    return _aligned(pattern, widest) or _permuted(pattern, widest)
+
+
+def _aligned(pattern: Pattern, widest: int) -> Aligned | None:
+    offsets = [0, *itertools.accumulate(mask.shape[1] for mask in pattern.free)]
+    if pattern.full or offsets[-1] > widest:
+        return None
+
+    def slots(nodes: Nodes) -> tuple[_Slot, ...] | None:
+        found: list[_Slot] = []
+        for group, own in present(nodes):
+            for column in own.T:
+                start = span_start(column)
+                repeats = any((s.start, s.in_block) == (start, offsets[group]) for s in found)
+                if start is None or repeats:
+                    return None
+                before = sum(slot.width for slot in found)
+                found.append(_Slot(start, before, offsets[group], pattern.free[group].shape[1]))
+        return tuple(found)
+
+    stencils = []
+    for stencil in pattern.stencils:
+        rows, columns = slots(stencil.rows), slots(stencil.columns)
+        if (
+            not rows
+            or not columns
+            or any(abs(r.start - c.start) > 1 for r in rows for c in columns)
+        ):
+            return None
+        stencils.append((rows, columns))
+    return Aligned([jnp.asarray(~mask) for mask in pattern.free], tuple(stencils))
+
+
+def _permuted(pattern: Pattern, widest: int) -> Permuted | None:
+    graph = pattern.graph
+    unknowns, nodes = pattern.in_node_order(chain_order(graph))
+    places = np.arange(len(unknowns))
+    first, last = np.zeros((2, graph.shape[0]), int)
+    np.maximum.at(last, nodes, places)
+    first[nodes] = last[nodes] - np.bincount(nodes)[nodes] + 1
+    rows, columns = graph.nonzero()
+    low, high = first[rows], last[columns]
+    bandwidth = max((high - low).max(initial=0), 1)
+    sizes = range(bandwidth // 2 + 1, min(bandwidth, widest) + 1)
+    b = next((b for b in sizes if (high // b - low // b <= 1).all()), None)
+    if b is None:
+        return None
+    unknown_at = np.full(max(-(-len(unknowns) // b), 1) * b, -1, np.int32)
+    place_of = np.full(pattern.size, -1, np.int32)
+    unknown_at[places], place_of[unknowns] = unknowns, places
+    stencils = [
+        tuple(jnp.asarray(place_of[pattern.unknowns(side)]) for side in (s.rows, s.columns))
+        for s in pattern.stencils
+    ]
+    return Permuted(jnp.asarray(unknown_at.reshape(-1, b)), jnp.asarray(place_of), stencils)  # type: ignore[arg-type]

@@ -1,0 +1,48 @@
+"""Solvers of linear cost for matrices that are block tridiagonal in some order."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+
+from ._band import Band, Layout, band_layout
+from ._elimination import eliminate
+from ._interface import Factors, LinearMap, LinearSolver, Operator, Plan
+from ._pattern import Pattern
+from ._reduction import reduce_cyclically
+
+_WIDEST_BLOCK = 256
+
+
+class BlockTridiagonal(LinearSolver):
+    """Pivoted elimination along a chain, one block after another. The choice for a CPU."""
+
+    def plan(self, pattern: Pattern) -> Plan:
+        return ChainPlan(_layout(pattern), eliminate)
+
+
+class CyclicReduction(LinearSolver):
+    """Orthogonal cyclic reduction of a chain, of logarithmic depth. The choice for a GPU."""
+
+    def plan(self, pattern: Pattern) -> Plan:
+        return ChainPlan(_layout(pattern), reduce_cyclically)
+
+
+class ChainPlan(Plan):
+    layout: Layout
+    method: Callable[[Band], LinearMap] = eqx.field(static=True)
+
+    def factor(self, operator: Operator, transpose: bool = False) -> Factors:
+        layout = self.layout
+        band = layout.assemble(operator.entries)
+        solve = self.method(band.transposed() if transpose else band)
+        return Factors(lambda rhs: layout.from_blocks(solve(layout.to_blocks(rhs))))
+
+
+def _layout(pattern: Pattern) -> Layout:
+    layout = band_layout(pattern, _WIDEST_BLOCK)
+    if layout is None:
+        raise ValueError(
+            f"The problem is not a chain: its blocks would hold more than {_WIDEST_BLOCK} "
+            "unknowns. Use SparseLU() or Krylov(), or leave linear_solver at its default."
+        )
+    return layout

@@ -1,0 +1,93 @@
+"""Sparse factorisations that live outside JAX, and are known to compiled code by a token."""
+
+import itertools
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import splu
+
+# Takes a matrix with rows of size one. The result has `solve(rhs)`, and frees itself when dropped.
+Backend = Callable[[scipy.sparse.csc_array], Any]
+
+# SuperLU leaks a factorisation that is dropped on another thread than made it.
+_thread = ThreadPoolExecutor(1, thread_name_prefix="jaxnewton-lu")
+_tokens = itertools.count()
+_factors: dict[int, tuple[Any, np.ndarray] | None] = {}
+
+
+def superlu(matrix: scipy.sparse.csc_array) -> Any:
+    # The given order has little fill only while pivots stay on the diagonal. On a saddle point
+    # they cannot, and COLAMD bounds the fill for any choice of pivots.
+    if abs(matrix.diagonal()).min() < 1e-6:
+        return splu(matrix, permc_spec="COLAMD")
+    return splu(
+        matrix, permc_spec="NATURAL", diag_pivot_thresh=0.01, options={"SymmetricMode": True}
+    )
+
+
+class PardisoFactors:
+    def __init__(self, matrix: scipy.sparse.csc_array) -> None:
+        import pypardiso
+
+        self._matrix = scipy.sparse.csr_matrix(matrix, dtype=np.float64)
+        self._solver = pypardiso.PyPardisoSolver()
+        try:
+            self._solver.factorize(self._matrix)
+        except pypardiso.pardiso_wrapper.PyPardisoError as error:
+            raise RuntimeError("singular") from error
+
+    def solve(self, rhs: np.ndarray) -> np.ndarray:
+        return self._solver.solve(self._matrix, rhs.astype(np.float64))
+
+    def __del__(self) -> None:
+        self._solver.free_memory(everything=True)
+
+
+def factor(backend: Backend, transpose: bool, *matrix: Any) -> np.ndarray:
+    token = next(_tokens) % 2**31
+    arrays = [np.asarray(a) for a in matrix]
+    _thread.submit(
+        lambda: _factors.update({token: _factored(backend, transpose, *arrays)})
+    ).result()
+    return np.asarray(token, np.int32)
+
+
+def solve(backend: Backend, transpose: bool, token: Any, rhs: Any, *matrix: Any) -> np.ndarray:
+    key, vector, arrays = int(np.asarray(token)), np.asarray(rhs), [np.asarray(a) for a in matrix]
+
+    def work() -> np.ndarray:
+        # XLA may merge two equal factorisations, and the first user then frees the second's.
+        found = _factors[key] if key in _factors else _factored(backend, transpose, *arrays)
+        if found is None or not np.isfinite(vector).all():
+            return np.full_like(vector, np.nan)
+        return found[0].solve(found[1] * vector).astype(vector.dtype)
+
+    return _thread.submit(work).result()
+
+
+def release(token: Any, result: Any) -> np.ndarray:
+    key = int(np.asarray(token))
+    _thread.submit(lambda: _factors.pop(key, None) and None).result()
+    return np.asarray(result)
+
+
+def _factored(
+    backend: Backend, transpose: bool, values: np.ndarray, rows: np.ndarray, starts: np.ndarray
+) -> tuple[Any, np.ndarray] | None:
+    """The factors and the row weights, or None for a matrix that is singular or not finite."""
+    matrix = scipy.sparse.csc_array((values, rows, starts), shape=(len(starts) - 1,) * 2, copy=True)
+    matrix = matrix.T.tocsc() if transpose else matrix
+    largest = np.zeros(matrix.shape[0], values.dtype)
+    np.maximum.at(largest, matrix.indices, abs(matrix.data))
+    if not (np.isfinite(largest).all() and largest.all()):
+        return None
+    matrix.data /= largest[matrix.indices]
+    try:
+        return backend(matrix), 1 / largest
+    except RuntimeError as error:
+        if "singular" not in str(error):
+            raise
+        return None

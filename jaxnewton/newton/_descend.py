@@ -1,0 +1,79 @@
+"""First-order descent along the manifold, to bring a poor start near a minimum."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from ..system import NO_FACTORS, Assembly, Points, Problem, System, prepare
+
+
+def descend(
+    problem: Problem,
+    x0: Any,
+    optimizer: optax.GradientTransformation,
+    args: Any = None,
+    *,
+    steps: int = 500,
+) -> Any:
+    """Take `steps` steps of any optax optimiser, and return the point of least energy met.
+
+    The problem must come from an energy. The optimiser sees the tangent part of the gradient, and
+    the tangent part of its update is retracted. What is fixed stays so.
+    """
+    if not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError("descend(problem, x0, optimizer, args) takes an optax optimiser third.")
+    if not isinstance(steps, int) or steps < 0:
+        raise ValueError(f"steps must be an integer of at least 0, but is {steps!r}.")
+    prepared = prepare(problem, x0, args, NO_FACTORS)
+    if (energy := prepared.energy(problem)) is None:
+        raise ValueError("descend needs an energy: use Problem.from_energy or fem.energy.")
+    system, x, numbers = prepared.inputs
+    best, lowest, (field, node) = _compiled(optimizer, system.plain(), energy, x, numbers, steps)
+    if not isinstance(lowest, jax.core.Tracer):
+        if field >= 0:
+            stray = system.fields[field]
+            raise ValueError(
+                f"In the start, node {node} of {stray.name} is not on {stray.description}."
+            )
+        if not jnp.isfinite(lowest):
+            raise ValueError("The energy is not finite at the start, or has no lower bound.")
+    return system.state(best)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _compiled(
+    optimizer: Any, system: System, energy: Assembly, x0: Points, args: list[Array], steps: Array
+) -> tuple[Points, Array, Array]:
+    optimizer = optax.with_extra_args_support(optimizer)
+    system, energy, x0, args = lax.stop_gradient((system, energy, x0, args))
+    unused = [jnp.zeros((f.count, *f.test_shape), system.dtype) for f in system.fields]
+
+    def moved(x: Points, change: Any) -> Points:
+        return system.retract(x, system.coordinates(x, system.points(jax.tree.leaves(change))))
+
+    def step(_: Array, carry: Any) -> Any:
+        x, state, best, lowest = carry
+        params = system.state(x)
+
+        def objective(trial: Any) -> Array:
+            return energy.evaluate(
+                moved(x, jax.tree.map(jnp.subtract, trial, params)), unused, args
+            )
+
+        value, gradient = jax.value_and_grad(objective)(params)
+        change, state = optimizer.update(
+            gradient, state, params, value=value, grad=gradient, value_fn=objective
+        )
+        best, lowest = jax.tree.map(
+            functools.partial(jnp.where, value < lowest), (x, value), (best, lowest)
+        )
+        return moved(x, change), state, best, lowest
+
+    start = x0, optimizer.init(system.state(x0)), x0, jnp.full((), jnp.inf, system.dtype)
+    # One round more than steps, because a round judges the point that it starts from.
+    *_, best, lowest = lax.fori_loop(0, steps + 1, step, start)
+    return best, lowest, system.first_stray(x0)

@@ -1,0 +1,85 @@
+"""Derivatives of a solution, by the implicit function theorem.
+
+Around the computed solution x̄, the exact one is R_x̄(B c), where c solves G(R_x̄(B c)) = 0. Holding
+x̄ constant makes this an equation in a vector space, and derivatives of every order follow from it.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..system import Points, System
+
+
+class Inputs(NamedTuple):
+    """All that a solution depends on. Of `x0`, only the fixed values matter."""
+
+    system: System
+    x0: Points
+    args: list[Array]
+
+
+@eqx.filter_custom_jvp
+def differentiable(inputs: Inputs, solution: Points, converged: Array) -> Points:
+    """`solution` itself, with its derivatives. Those of a failed solve are zero."""
+    return solution
+
+
+@differentiable.def_jvp
+def _solution_jvp(primals: Any, tangents: Any) -> tuple[Points, Points]:
+    inputs, solution, converged = primals
+
+    def where_converged(tree: Any) -> Any:
+        # On the inputs too, so that a failure's NaN is not summed into a shared gradient.
+        return jax.tree.map(lambda a: jnp.where(converged, a, lax.stop_gradient(a)), tree)
+
+    moving = jax.tree.map(
+        lambda _, t: t is not None, inputs, tangents[0], is_leaf=lambda a: a is None
+    )
+    varied, constant = eqx.partition(inputs, moving)
+
+    def exact(varied: Inputs) -> Points:
+        inputs = eqx.combine(where_converged(varied), constant)
+        return where_converged(_point(inputs, solution, _root(inputs, solution)))
+
+    _, derivative = jax.jvp(exact, (varied,), (tangents[0],))
+    return differentiable(*primals), derivative
+
+
+def _point(inputs: Inputs, centre: Points, c: Array) -> Points:
+    system = inputs.system.plain()
+    return system.with_fixed(system.retract(centre, c), inputs.x0)
+
+
+def _equation(inputs: Inputs, centre: Points, c: Array) -> Array:
+    return inputs.system.plain().residual(centre, _point(inputs, centre, c), inputs.args)
+
+
+@eqx.filter_custom_jvp
+def _root(inputs: Inputs, centre: Points) -> Array:
+    return inputs.system.zero()
+
+
+@_root.def_jvp
+def _root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    inputs, centre = primals
+    c = _root(inputs, centre)
+    _, change = eqx.filter_jvp(lambda i: _equation(i, centre, c), (inputs,), (tangents[0],))
+    if change is None:
+        return c, jnp.zeros_like(c)
+    system, args = lax.stop_gradient((inputs.system, inputs.args))
+    _, operator, _ = system.linearize(centre, args)
+
+    def matrix(vector: Array) -> Array:
+        return jax.jvp(lambda c: _equation(inputs, centre, c), (c,), (vector,))[1]
+
+    def solve(rhs: Array, transpose: bool) -> Array:
+        factors = system.plan.factor(operator, transpose)
+        return factors.release(factors.solve(system.masked(rhs)))
+
+    return c, lax.custom_linear_solve(
+        matrix, -change, lambda _, rhs: solve(rhs, False), lambda _, rhs: solve(rhs, True)
+    )

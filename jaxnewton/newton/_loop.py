@@ -1,0 +1,151 @@
+"""The outer loop of the paper's Algorithms 1 and 2."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..kernels import Staged
+from ..system import Points, System
+from ._damping import AffineCovariant, Trial, damp
+from ._solution import RUNNING, History, Solution, Status, make_solution
+from ._verdict import CONTRACTING, Evidence, first_that_holds, judge
+
+
+class Options(eqx.Module):
+    rtol: Any
+    atol: Any
+    norm: Staged | None
+    max_steps: int = eqx.field(static=True)
+    damping: AffineCovariant | None = eqx.field(static=True)
+    verbose: bool = eqx.field(static=True)
+
+
+class _State(NamedTuple):
+    x: Points
+    alpha: Array
+    contracted: Array  # whether the last step was full, with θ ≤ 1/4
+    peak: Array  # the largest magnitude of each field so far
+    magnitudes: Array
+    steps: Array
+    code: Array
+    history: Array
+
+
+def newton(system: System, x0: Points, args: list[Array], options: Options) -> Solution:
+    """Iterate from x0. The value of the result is still in the form of `Points`."""
+    stray = system.first_stray(x0)
+    code = first_that_holds(
+        (stray[0] >= 0, Status.OFF_MANIFOLD), (~system.is_linear(x0, args), Status.NOT_LINEAR)
+    )
+    # A zero step puts a start that is off by round-off on the manifold.
+    tidy = system.retract(x0, system.zero())
+    x = [jnp.where(stray[0] >= 0, given, own) for given, own in zip(x0, tidy, strict=True)]
+    magnitudes = system.magnitudes(x)
+    start = _State(
+        x=x,
+        alpha=jnp.asarray(options.damping.alpha if options.damping else 1, system.dtype),
+        contracted=jnp.array(False),
+        peak=magnitudes,
+        magnitudes=magnitudes,
+        steps=jnp.zeros((), np.int32),
+        code=code,
+        history=jnp.full((options.max_steps, 3), jnp.nan, system.dtype),
+    )
+    end = lax.while_loop(
+        lambda state: state.code == RUNNING,
+        lambda state: _step(system, args, options, state),
+        start,
+    )
+    return make_solution(system, end.x, end.code, end.steps, History(*end.history.T), stray)
+
+
+def _step(system: System, args: list[Array], options: Options, state: _State) -> _State:
+    x, eps = state.x, float(jnp.finfo(system.dtype).eps)
+    rtol = eps**0.5 if options.rtol is None else options.rtol
+
+    def norm(vector: Array, lengths: Array) -> Array:
+        return options.norm(system.tangent(x, vector), args) if options.norm else lengths.max()
+
+    # Q*∘F'(x) δx + F(x) = 0
+    rhs, operator, complete = system.linearize(x, args)
+    factors = system.plan.factor(operator)
+    direction = -factors.solve(rhs)
+    lengths = system.lengths(direction)
+    step_norm = norm(direction, lengths)
+    resolved = lengths > 64 * eps * state.magnitudes
+
+    def attempt(alpha: Array) -> Trial:
+        # Q*∘F'(x) δx̄ + V*(y(x₊)) F(x₊) − (1 − α) F(x) = 0
+        x_new = system.retract(x, alpha * direction)
+        residual = system.residual(x, x_new, args)
+        simplified = factors.solve((1 - alpha) * rhs - residual)
+        left = system.lengths(simplified)
+        # Round-off in a field that is solved must not stop a far smaller one that is not.
+        left = jnp.where(~resolved & (left <= 64 * eps * state.magnitudes), 0, left)
+        numerator = norm(simplified, left)
+        theta = jnp.where(numerator == 0, 0, numerator / (alpha * step_norm))
+        # A direct solver that found δx fails only on a residual that is not finite.
+        failed = ~jnp.isfinite(residual).all() if system.plan.matrix_free else jnp.isnan(theta)
+        return Trial(x_new, alpha, jnp.where(failed & jnp.isfinite(step_norm), jnp.inf, theta))
+
+    within_rtol = lengths <= rtol * state.magnitudes
+    confirms = state.contracted & (state.alpha == 1) & within_rtol.all()
+    if options.damping is None:
+        trial, alpha = attempt(state.alpha), state.alpha
+        accepted = jnp.isfinite(trial.theta)
+    else:
+        # No use in trying a step too short to move x.
+        reach = jnp.where(lengths > 0, state.magnitudes / lengths, jnp.inf).min()
+        shortest = jnp.where(confirms, 2, eps * reach)
+        trial, alpha = damp(options.damping, attempt, x, state.alpha, shortest)
+        accepted = (trial.theta <= options.damping.theta_acc) | (
+            confirms & jnp.isfinite(trial.theta)
+        )
+    accepted &= complete
+
+    x_new = [jnp.where(accepted, new, old) for new, old in zip(trial.x, x, strict=True)]
+    magnitudes = system.magnitudes(x_new)
+    # No step is small relative to a solution that is zero.
+    vanished = (magnitudes <= eps * state.peak) & (magnitudes < state.magnitudes / 100)
+    evidence = Evidence(
+        rhs=rhs,
+        lengths=lengths,
+        magnitudes=state.magnitudes,
+        within_rtol=within_rtol | vanished,
+        within_atol=step_norm <= (0 if options.atol is None else options.atol),
+        first_alpha=state.alpha,
+        alpha=trial.alpha,
+        theta=trial.theta,
+        accepted=accepted,
+        confirms=confirms,
+        is_last=state.steps + 1 >= options.max_steps,
+    )
+    code = first_that_holds(
+        (~complete, Status.WRONG_COUPLING), otherwise=judge(system, operator, factors, evidence)
+    )
+    row = jnp.stack([step_norm, trial.alpha, trial.theta])
+    if options.verbose:
+        jax.debug.callback(_print_step, state.steps, row, state.code == RUNNING)
+    return _State(
+        x=x_new,
+        alpha=alpha,
+        contracted=(trial.alpha == 1) & (trial.theta <= CONTRACTING),
+        peak=jnp.maximum(state.peak, magnitudes),
+        magnitudes=magnitudes,
+        steps=state.steps + 1,
+        code=factors.release(code),
+        history=lax.dynamic_update_index_in_dim(state.history, row, state.steps, 0),
+    )
+
+
+def _print_step(index: Any, row: Any, running: Any) -> None:
+    if np.asarray(running):  # under vmap, members that have finished still pass here
+        step, (length, alpha, theta) = int(np.asarray(index)) + 1, np.asarray(row)
+        print(
+            f"step {step:3d}   |dx| {length:9.3e}   alpha {alpha:9.3e}   theta {theta:9.3e}",
+            flush=True,
+        )

@@ -1,0 +1,26 @@
+"""From a problem and a point to the Newton system."""
+
+from ._assembly import Assembly
+from ._check import check
+from ._field import Points
+from ._linearize import WRONG_COUPLING, linearize, multiplier
+from ._prepare import NO_FACTORS, Prepared, Recipe, prepare
+from ._problem import Problem, Term
+from ._system import SINGULAR, System
+
+__all__ = [
+    "NO_FACTORS",
+    "SINGULAR",
+    "WRONG_COUPLING",
+    "Assembly",
+    "Points",
+    "Prepared",
+    "Problem",
+    "Recipe",
+    "System",
+    "Term",
+    "check",
+    "linearize",
+    "multiplier",
+    "prepare",
+]

@@ -1,0 +1,64 @@
+"""The interface of the ways to evaluate G and its derivative over all nodes."""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..kernels import Style
+from ._field import Field, Points
+from ._residual import probe
+
+
+class Base(NamedTuple):
+    """The iterate at which the bases are taken."""
+
+    fields: Sequence[Field]
+    free: Points
+    x: Points
+    args: list[Array]
+    style: Style
+
+
+class Assembly(eqx.Module):
+    @abc.abstractmethod
+    def evaluate(self, x: Points, e: Points, args: list[Array]) -> Array:
+        """F(x)(e)."""
+
+    @abc.abstractmethod
+    def residual(self, base: Base, xi: Points) -> Points:
+        """G(ξ)."""
+
+    @abc.abstractmethod
+    def system(self, base: Base) -> tuple[Points, list[Array]]:
+        """The right-hand side, and the entries of the matrix for each stencil."""
+
+    @abc.abstractmethod
+    def action(self, base: Base, c: Points) -> Points:
+        """The matrix times c, without the matrix."""
+
+    @abc.abstractmethod
+    def is_linear(self, base: Base) -> Array:
+        """Whether F looks linear in the test vector."""
+
+    def diagonal(self, base: Base) -> list[Array] | None:
+        """The diagonal blocks of each field, if they cost no more than a few actions."""
+        return None
+
+    def is_complete(self, base: Base, entries: list[Array]) -> Array:
+        """Whether the entries are the whole matrix."""
+        return jnp.array(True)
+
+
+def is_homogeneous(
+    form: Callable[[Points], Array], shapes: Sequence[tuple[int, ...]], dtype: np.dtype
+) -> Array:
+    """Whether form(−2e) = −2 form(e), which for a linear form holds without any round-off."""
+    e = [probe(shape, dtype) for shape in shapes]
+    # One loop makes both values come from the same machine code.
+    once, twice = lax.map(lambda s: form([s * own for own in e]), jnp.array([1, -2], dtype))
+    return ~(abs(twice + 2 * once) > 64 * jnp.finfo(dtype).eps * abs(once)).any()

@@ -1,0 +1,200 @@
+"""Test the user's own functions against what the method assumes of them."""
+
+import dataclasses
+from collections import OrderedDict
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..geometry import TOLERANCE
+from ..linalg import TooLarge
+from ._field import Geometry, Points, geometries
+from ._linearize import WRONG_COUPLING
+from ._prepare import NO_FACTORS, prepare
+from ._problem import Problem
+from ._residual import probe
+from ._system import SINGULAR, System
+
+_NODES_SAMPLED = 32
+
+
+class Finding(NamedTuple):
+    topic: str
+    ok: bool
+    text: str
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Report:
+    """Print it. `ok` is whether all is well, and `failures` lists the topics that are not."""
+
+    findings: tuple[Finding, ...]
+
+    @property
+    def failures(self) -> list[str]:
+        return list(dict.fromkeys(finding.topic for finding in self.findings if not finding.ok))
+
+    @property
+    def ok(self) -> bool:
+        return not self.failures
+
+    def __repr__(self) -> str:
+        return "\n".join(
+            f"{'ok' if ok else 'FAIL':<4}  {topic:<10}  {text}" for topic, ok, text in self.findings
+        )
+
+
+def check(problem: Problem, x: Any, args: Any = None) -> Report:
+    """Test a problem at x, and report in words. It stops where later tests would mean nothing."""
+    return Report(tuple(_findings(problem, x, args)))
+
+
+def _finding(topic: str, good: str, *faults: tuple[Any, str]) -> Finding:
+    found = [text for passed, text in faults if not passed]
+    return Finding(topic, not found, " ".join(found) or good)
+
+
+def _findings(problem: Problem, x: Any, args: Any) -> Iterator[Finding]:
+    try:
+        try:
+            prepared = prepare(problem, x, args)
+        except TooLarge:
+            prepared = prepare(problem, x, args, NO_FACTORS)
+    except (ValueError, TypeError) as error:
+        yield Finding("shapes", False, str(error))
+        return
+    yield Finding("shapes", True, "x fits the manifold, and the residual is a scalar.")
+    system, points, numbers = prepared.inputs
+
+    index, node = np.asarray(jax.jit(System.first_stray)(system, points))
+    field = system.fields[index]
+    off = f"Node {node} of {field.name} is not on {field.description}."
+    yield _finding("manifold", "x is on the manifold.", (index < 0, off))
+    if index >= 0:
+        return
+
+    for geometry, field, y in zip(geometries(problem), system.fields, points, strict=True):
+        sample = y[:: -(-field.count // _NODES_SAMPLED)]
+        yield from _geometry_findings(geometry, sample, args)
+
+    finite, linear = _test_residual(system, points, numbers)
+    yield _finding(
+        "finite", "The residual is finite.", (finite, "The residual is NaN or infinite.")
+    )
+    if not finite:
+        return
+    fault = "The residual is not linear in e: every summand needs e exactly once."
+    yield _finding("linear", "The residual is linear in e.", (linear, fault))
+    if linear:
+        yield from _matrix_findings(system, points, numbers)
+
+
+def _geometry_findings(geometry: Geometry, sample: Array, args: Any) -> Iterator[Finding]:
+    manifold, name, dtype = geometry.manifold, geometry.name, sample.dtype
+    tolerance = max(10 * TOLERANCE, float(jnp.finfo(dtype).eps) ** 0.5)
+
+    def close(a: Array, b: Array) -> Array:
+        return abs(a - b).max() <= tolerance * jnp.maximum(abs(a).max(), abs(b).max())
+
+    def axioms(y: Array, c: Array, k: Array) -> dict[str, Array]:
+        size = manifold.magnitude(y)
+        v = manifold.tangent(y, c / jnp.linalg.norm(c)) * jnp.where(size > 0, size, 1)
+        at_zero, velocity = jax.jvp(lambda v: manifold.retract(y, v), (0 * v,), (v,))
+        y_new = manifold.retract(y, 0.05 * v)
+        e = geometry.test_vector(y, k, args)
+        moved = geometry.carry(y, y_new, e, args)
+        fibre = jax.vjp(lambda k: geometry.test_vector(y_new, k, args), k)[1]
+        basis = jax.vmap(fibre)(jnp.eye(e.size, dtype=dtype).reshape(-1, *e.shape))[0]
+        q, _ = jnp.linalg.qr(basis)
+        return {
+            "R(0) is not x.": close(at_zero, y),
+            "R'(0) is not the identity.": close(velocity, v),
+            "It leaves the manifold.": manifold.defect(y_new) <= tolerance,
+            "The tangent basis is not orthonormal.": close(
+                manifold.norm(y, manifold.tangent(y, c)), jnp.linalg.norm(c)
+            ),
+            "V(y, y) is not the identity.": close(geometry.carry(y, y, e, args), e),
+            "It is not linear in e.": close(geometry.carry(y, y_new, -2 * e, args), -2 * moved),
+            "It misses the new fibre.": close(q @ (moved.ravel() @ q), moved.ravel()),
+        }
+
+    c, k = (probe((len(sample), manifold.dim), dtype, seed) for seed in (0, 1))
+    results = jax.jit(jax.vmap(lambda *a: OrderedDict(axioms(*a))))(sample, c, k)
+    faults = [(passed.all(), f"{name}: {text}") for text, passed in results.items()]
+    yield _finding("retraction", f"The retraction of {name} meets its axioms.", *faults[:4])
+    yield _finding("transport", f"The transport of {name} meets its axioms.", *faults[4:])
+
+
+@jax.jit
+def _test_residual(system: System, x: Points, args: list[Array]) -> tuple[Array, Array]:
+    covector = system.covector(x, args)
+    e = [probe(own.shape, own.dtype) for own in covector]
+    # The gradient of a linear form is the same everywhere.
+    elsewhere = jax.grad(lambda e: system.assembly.evaluate(x, e, args))(e)
+    size = jnp.stack([abs(own).max() for own in covector]).max()
+    change = jnp.stack([abs(a - b).max() for a, b in zip(covector, elsewhere, strict=True)]).max()
+    constant = ~(change > 1e-3 * size + jnp.finfo(system.dtype).tiny) | (size == 0)
+    return jnp.isfinite(system.residual(x, x, args)).all(), constant & system.is_linear(x, args)
+
+
+@jax.jit
+def _test_matrix(system: System, x: Points, args: list[Array], lengths: Array) -> dict[str, Array]:
+    rhs, operator, complete = system.linearize(x, args)
+    magnitudes = system.magnitudes(x)
+    scales = jnp.where(magnitudes > 0, magnitudes, 1)
+    c = system.scaled_probe(scales)
+    slope = operator.apply(c)
+
+    def remainder(t: Array) -> Array:
+        return abs(system.residual(x, system.retract(x, t * c), args) - rhs - t * slope).max()
+
+    results = {
+        "complete": complete,
+        "finite": jnp.isfinite(slope).all(),
+        "remainders": jax.lax.map(remainder, lengths),
+        "size": abs(slope).max() + abs(rhs).max(),
+    }
+    if not system.plan.matrix_free:
+        factors = system.plan.factor(operator)
+        noise = factors.release(system.round_off(operator, factors, scales)[0])
+        results["error"] = noise.max() / scales.max()
+    return results
+
+
+def _matrix_findings(system: System, x: Points, args: list[Array]) -> Iterator[Finding]:
+    eps = np.finfo(system.dtype).eps
+    lengths = np.geomspace(0.1, 10 * eps**0.5, 7).astype(system.dtype)
+    results = jax.device_get(_test_matrix(system, x, args, lengths))
+    fault = "The derivative of the residual is NaN or infinite, as that of norm is at zero."
+    yield _finding("derivative", "The Newton matrix is finite.", (results["finite"], fault))
+    if not results["finite"]:
+        return
+
+    remainders = results["remainders"]
+    telling = np.isfinite(remainders) & (remainders > 1000 * eps * results["size"])
+    if telling.sum() < 2:
+        yield Finding("taylor", True, "The Newton matrix predicts the residual to round-off.")
+    else:
+        order = np.polyfit(*(np.log(a[telling][-3:]) for a in (lengths, remainders)), 1)[0]
+        fault = (
+            f"The Taylor remainder has order {order:.1f}, not 2. x is at a kink, or a derivative "
+            "is wrong: look at stop_gradient, custom rules and the retraction."
+        )
+        yield _finding(
+            "taylor", f"The Taylor remainder has order {order:.1f}.", (order > 1.7, fault)
+        )
+
+    if not results["complete"]:
+        yield Finding("coupling", False, WRONG_COUPLING)
+    elif "error" not in results:
+        yield Finding("singular", True, "Not tested: the problem is too large for a dense matrix.")
+    else:
+        good = (
+            f"The matrix is regular: round-off moves x by about {results['error']:.0e} of its size."
+        )
+        fault = "The Newton matrix is singular at x, as with a symmetry or missing boundary data."
+        yield _finding("singular", good, (results["error"] <= SINGULAR, fault))

@@ -1,0 +1,170 @@
+"""One leaf of the state: its nodes, and its geometry as staged functions of one node."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..geometry import Bundle, Euclidean, Manifold
+from ..kernels import Staged, stage
+from ._inputs import Arguments, distribute
+from ._problem import Problem, is_manifold
+
+# For each field an array whose first axis counts nodes: all of them, or those of one element.
+Points = list[Array]
+
+
+class Field(eqx.Module):
+    name: str = eqx.field(static=True)
+    description: str = eqx.field(static=True)
+    node_shape: tuple[int, ...] = eqx.field(static=True)
+    point_shape: tuple[int, ...] = eqx.field(static=True)
+    dim: int = eqx.field(static=True)
+    tangent: Staged  # (y, c) -> B c
+    coordinates: Staged  # (y, z) -> c of the tangent part of z
+    retract: Staged  # (y, v) -> R_y(v)
+    test: Staged  # (x, ξ, k, args) -> V(y(x), y(ξ)) E k
+    magnitude: Staged
+    defect: Staged
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.node_shape)
+
+    @property
+    def test_shape(self) -> tuple[int, ...]:
+        return self.test.outputs.shape
+
+    def shaped(self, rows: Array) -> Array:
+        """From one axis of nodes to the axes that the user gave."""
+        return rows.reshape(self.node_shape + rows.shape[1:])
+
+
+class Geometry(NamedTuple):
+    """The user's choices for one leaf."""
+
+    name: str
+    manifold: Manifold
+    transport: Callable[..., Array] | None
+    bundle: Bundle | None
+
+    def test_vector(self, x: Array, k: Array, args: Any) -> Array:
+        """E k, in the fibre over y(x)."""
+        if self.bundle is None:
+            return self.manifold.tangent(x, k)
+        basis = jnp.asarray(self.bundle.basis(self.bundle.base_point(x, args), args), x.dtype)
+        if len(basis) != len(k):
+            raise ValueError(
+                f"Each node of {self.name} has {len(k)} unknowns on {self.manifold}, but its test "
+                f"space has dimension {len(basis)}. Newton's method needs as many equations as "
+                "unknowns."
+            )
+        return jnp.tensordot(k, basis, 1)
+
+    def carry(self, x: Array, xi: Array, e: Array, args: Any) -> Array:
+        """V(y(x), y(ξ)) e."""
+        if self.bundle is None:
+            moved = (self.transport or self.manifold.transport)(x, xi, e)
+        else:
+            ends = self.bundle.base_point(x, args), self.bundle.base_point(xi, args)
+            moved = (
+                self.transport(*ends, e)
+                if self.transport
+                else self.bundle.transport(*ends, e, args)
+            )
+        if jnp.shape(moved) != e.shape:
+            raise ValueError(
+                f"The transport of {self.name} acts on one node and must keep the shape {e.shape} "
+                f"of a test vector, but returned shape {jnp.shape(moved)}."
+            )
+        return moved
+
+
+def geometries(problem: Problem) -> list[Geometry]:
+    named, tree = jax.tree.flatten_with_path(problem.manifold, is_manifold)
+    names, manifolds = (
+        [f"x{jax.tree_util.keystr(path)}" for path, _ in named],
+        [m for _, m in named],
+    )
+    transports = distribute(tree, problem.transport, "transport")
+    if callable(problem.transport) and len(manifolds) > 1:
+        # One function for a product is meant for its curved parts, if they are all alike.
+        if len({_describe(m) for m in manifolds if not isinstance(m, Euclidean)}) != 1:
+            raise ValueError(
+                "One transport cannot serve this product. Give a pytree like the manifold, with "
+                "None where the default will do."
+            )
+        transports = [None if isinstance(m, Euclidean) else problem.transport for m in manifolds]
+    bundles = distribute(tree, problem.bundle, "bundle")
+    if not all(isinstance(bundle, Bundle | None) for bundle in bundles):
+        raise TypeError(
+            "bundle must be a Bundle, such as KernelBundle(operator), or a pytree of them."
+        )
+    return list(map(Geometry, names, manifolds, transports, bundles))
+
+
+def make_field(
+    geometry: Geometry, state: jax.ShapeDtypeStruct, args: list[Any], arguments: Arguments
+) -> Field:
+    name, manifold = geometry.name, geometry.manifold
+    try:
+        node_shape = manifold.node_shape(state.shape)
+    except ValueError as error:
+        raise ValueError(f"{name} does not fit its manifold. {error}") from None
+    if 0 in node_shape:
+        raise ValueError(f"{name} has no nodes: its shape is {state.shape}.")
+    dtype, shape, dim = state.dtype, tuple(manifold.shape), manifold.dim
+    point, c = jax.ShapeDtypeStruct(shape, dtype), jax.ShapeDtypeStruct((dim,), dtype)
+
+    def staged(method: Callable[..., Array], *inputs: Any) -> Staged:
+        return stage(lambda *a: jnp.asarray(method(*a), dtype), *inputs)
+
+    def coordinates(y: Array, z: Array) -> Array:
+        v = manifold.project_tangent(y, z)
+        return jax.grad(lambda c: manifold.inner(y, manifold.tangent(y, c), v))(
+            jnp.zeros(dim, dtype)
+        )
+
+    def test(x: Array, xi: Array, k: Array, numbers: list[Array]) -> Array:
+        args = arguments.rebuild(numbers)
+        return geometry.carry(x, xi, geometry.test_vector(x, k, args), args)
+
+    return Field(
+        name,
+        _describe(manifold),
+        node_shape,
+        shape,
+        dim,
+        staged(manifold.tangent, point, c),
+        staged(coordinates, point, point),
+        staged(manifold.retract, point, point),
+        staged(test, point, point, c, args),
+        staged(manifold.magnitude, point),
+        staged(manifold.defect, point),
+    )
+
+
+def _describe(manifold: Manifold) -> str:
+    # A user's manifold prints its arrays, and their values must not make programs differ.
+    is_ours = type(manifold).__module__.startswith("jaxnewton.")
+    return repr(manifold) if is_ours else type(manifold).__name__
+
+
+def free_mask(field: Field, manifold: Manifold, fixed: np.ndarray | None) -> np.ndarray:
+    """Which nodes may move, shape (nodes, 1); or which of their unknowns, shape (nodes, dim)."""
+    if fixed is None:
+        return np.ones((field.count, 1), bool)
+    shapes = [field.node_shape]
+    if isinstance(manifold, Euclidean):
+        shapes.append(field.node_shape + field.point_shape)
+    if fixed.dtype != bool or fixed.shape not in [(), *shapes]:
+        raise ValueError(
+            f"fixed must be a boolean mask of shape {' or '.join(map(str, dict.fromkeys(shapes)))} "
+            f"for {field.name}, but is {fixed.dtype} of shape {fixed.shape}."
+        )
+    return ~np.broadcast_to(fixed, fixed.shape or field.node_shape).reshape(field.count, -1)

@@ -1,0 +1,80 @@
+"""Bring the user's state and args into the flat form that compiled code takes."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ._problem import as_array
+
+_NUMBERS = (jax.Array, np.ndarray, np.number, np.bool_, float, int, complex)
+
+
+class Arguments(NamedTuple):
+    """All of `args` but its numbers: the pytree, and leaves such as strings and functions."""
+
+    tree: Any
+    others: tuple[Any, ...]
+
+    def rebuild(self, numbers: list[Any]) -> Any:
+        remaining = iter(numbers)
+        return self.tree.unflatten([next(remaining) if o is None else o for o in self.others])
+
+    def numbers_of(self, like_args: Any) -> list[Any]:
+        pairs = zip(self.tree.flatten_up_to(like_args), self.others, strict=True)
+        return [leaf for leaf, other in pairs if other is None]
+
+
+def split_args(args: Any, dtype: np.dtype) -> tuple[list[Any], Arguments]:
+    leaves, tree = jax.tree.flatten(args)
+    numbers, others = [], []
+    for leaf in leaves:
+        is_number = isinstance(leaf, _NUMBERS) and not isinstance(leaf, bool)
+        others.append(None if is_number else leaf)
+        if is_number:
+            numbers.append(_strongly_typed(leaf, dtype))
+    return numbers, Arguments(tree, tuple(others))
+
+
+def _strongly_typed(number: Any, dtype: np.dtype) -> Any:
+    """Python's floats take the precision of the state, so that no way to spell one recompiles."""
+    if isinstance(number, jax.Array):
+        if not number.weak_type:
+            return number
+        return number.astype(dtype if number.dtype.kind == "f" else number.dtype)
+    return np.asarray(number, dtype if type(number) is float else None)
+
+
+def split_state(tree: Any, x: Any) -> tuple[list[Any], np.dtype]:
+    """The arrays of x, and the floating-point type that holds them all."""
+    arrays = []
+    for leaf in match(tree, x, "The state"):
+        array = None if isinstance(leaf, dict) else as_array(leaf)
+        if array is None or not (array.dtype.kind in "fiub" or array.dtype == jnp.bfloat16):
+            raise TypeError(
+                f"The state needs an array of real numbers for each manifold, not {leaf!r:.80}. "
+                "A dict of arrays takes a dict of manifolds."
+            )
+        arrays.append(array)
+    sizes = [array.dtype.itemsize for array in arrays if array.dtype.kind not in "iub"]
+    widest = np.float64 if max(sizes, default=8) >= 8 else np.float32
+    return arrays, jax.dtypes.canonicalize_dtype(widest)
+
+
+def match(tree: Any, value: Any, name: str) -> list[Any]:
+    """The part of `value` that belongs to each manifold."""
+    try:
+        return tree.flatten_up_to(value)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{name} must be a pytree like the manifold, {tree}. {error}") from None
+
+
+def distribute(tree: Any, value: Any, name: str) -> list[Any]:
+    """As `match`, but a dict may leave parts out, and one thing serves all parts."""
+    if not isinstance(value, dict | list | tuple):
+        return [value] * tree.num_leaves
+    template = tree.unflatten([None] * tree.num_leaves)
+    if isinstance(value, dict) and isinstance(template, dict):
+        value = template | value
+    return match(tree, value, name)

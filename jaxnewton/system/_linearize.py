@@ -1,0 +1,98 @@
+"""The Newton system at a point, for people to look at."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..geometry import KernelBundle
+from ._inputs import distribute, split_state
+from ._prepare import NO_FACTORS, Prepared, prepare
+from ._problem import Problem
+from ._system import System
+
+WRONG_COUPLING = (
+    "The residual couples nodes that `coupling` does not. Widen the bandwidth or add the missing "
+    "edges. Node i of every leaf counts as one node, and a sum over all nodes couples them all."
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Linearization:
+    """The Newton equation `matrix @ c + rhs = 0`, in the coordinates of the free unknowns.
+
+    Unknowns run over the leaves of the state, then over their nodes, then over the tangent basis.
+    `matrix` is a dense array for a plain residual without `coupling`, and SciPy CSR otherwise.
+    """
+
+    rhs: Array
+    matrix: Any
+    _prepared: Prepared = dataclasses.field(repr=False)
+
+    def action(self, c: Array) -> Array:
+        """`matrix @ c`, by a `jvp` and without the matrix."""
+        system, x, args = self._prepared.inputs
+        return _action(system, x, args, self._embedded(c))[self._free]
+
+    def tangent(self, c: Array) -> Any:
+        """The tangent vector with coordinates c, shaped like the state."""
+        system, x, _ = self._prepared.inputs
+        return system.state(_tangent(system, x, self._embedded(c)))
+
+    def coordinates(self, v: Any) -> Array:
+        """The coordinates of the tangent part of v, which is shaped like the state."""
+        system, x, _ = self._prepared.inputs
+        return _coordinates(system, x, system.points(split_state(system.tree, v)[0]))[self._free]
+
+    @property
+    def _free(self) -> np.ndarray:
+        return np.flatnonzero(self._prepared.built.pattern.is_free)
+
+    def _embedded(self, c: Array) -> Array:
+        if jnp.shape(c) != self.rhs.shape:
+            raise ValueError(f"Coordinates have shape {self.rhs.shape}, not {jnp.shape(c)}.")
+        return self._prepared.system.zero().at[self._free].set(jnp.asarray(c, self.rhs.dtype))
+
+
+_action, _tangent = jax.jit(System.action), jax.jit(System.tangent)
+_coordinates, _assemble = jax.jit(System.coordinates), jax.jit(System.assemble)
+
+
+def linearize(problem: Problem, x: Any, args: Any = None) -> Linearization:
+    """The Newton system at x."""
+    prepared = prepare(problem, x, args)
+    pattern = prepared.built.pattern
+    rhs, entries, complete = _assemble(*prepared.inputs)
+    free = np.flatnonzero(pattern.is_free)
+    if pattern.full:
+        return Linearization(rhs[free], entries[0][0][np.ix_(free, free)], prepared)
+    if isinstance(rhs, jax.core.Tracer):
+        raise TypeError("The matrix is a SciPy array, so linearize cannot run under jit or vmap.")
+    if not complete:
+        raise ValueError(WRONG_COUPLING)
+    return Linearization(rhs[free], pattern.to_scipy([np.asarray(e) for e in entries]), prepared)
+
+
+def multiplier(problem: Problem, x: Any, args: Any = None) -> Any:
+    """The Lagrange multiplier λ of a `KernelBundle` at each node: F(x) + λ A(x) = 0 at a solution.
+
+    The result is a pytree like x, with None for the leaves that have no such bundle.
+    """
+    prepared = prepare(problem, x, args, NO_FACTORS)
+    system, points, numbers = prepared.inputs
+    bundles = distribute(system.tree, problem.bundle, "bundle")
+    if not any(isinstance(bundle, KernelBundle) for bundle in bundles):
+        raise ValueError("Only a problem with a KernelBundle has a multiplier.")
+    covectors = eqx.filter_jit(System.covector)(system, points, numbers)
+    return system.tree.unflatten(
+        field.shaped(jax.vmap(lambda y, c, b=bundle: b.multiplier(y, c, args))(y, covector))
+        if isinstance(bundle, KernelBundle)
+        else None
+        for field, bundle, y, covector in zip(
+            system.fields, bundles, points, covectors, strict=True
+        )
+    )

@@ -1,0 +1,231 @@
+"""What the user states."""
+
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..geometry import Manifold, as_pytree
+
+
+class Known:
+    """A pytree of NumPy arrays that stays concrete when its owner passes through `jax.jit`."""
+
+    def __init__(self, tree: Any) -> None:
+        self.tree = tree
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Known) and bool(eqx.tree_equal(self.tree, other.tree))
+
+    def __repr__(self) -> str:
+        return eqx.tree_pformat(self.tree)
+
+
+def _is_array_like(value: Any) -> bool:
+    """Whether a list or tuple spells an array of numbers, and so is no pytree of arrays."""
+    is_sequence = isinstance(value, list | tuple) and len(value) > 0
+    return is_sequence and all(
+        isinstance(v, numbers.Number | np.bool_) or _is_array_like(v) for v in value
+    )
+
+
+def _known(tree: Any, name: str) -> Known:
+    def concrete(leaf: Any) -> np.ndarray:
+        if isinstance(leaf, jax.core.Tracer):
+            raise TypeError(
+                f"{name} decides the structure of the matrix, so it cannot be traced. Build it "
+                "with NumPy, or outside of jit."
+            )
+        return np.array(leaf)
+
+    return Known(jax.tree.map(concrete, tree, is_leaf=_is_array_like))
+
+
+class Term(eqx.Module):
+    """A sum over the rows of `nodes` of `function(x_local, e_local, data_row, args)`.
+
+    `x_local` and `e_local` have one leading entry for each column of `nodes`. For a product,
+    `nodes` is a pytree like the state, with None for parts that the term does not use. `data` is
+    a pytree of arrays with one row for each row of `nodes`.
+    """
+
+    function: Callable[..., Any]
+    data: Any
+    _nodes: Known = eqx.field(static=True)
+
+    def __init__(self, function: Callable[..., Any], nodes: Any, data: Any = None) -> None:
+        self.function, self._nodes = as_pytree(function), _known(nodes, "nodes")
+        self.data = as_arrays(data)
+        tables = jax.tree.leaves(self.nodes)
+        if not tables or any(t.ndim not in (1, 2) or t.dtype.kind not in "iu" for t in tables):
+            raise ValueError("nodes must hold integer arrays of shape (rows, nodes of a row).")
+        lengths = {jnp.shape(a)[:1] for a in (*tables, *jax.tree.leaves(self.data))}
+        if len(lengths) > 1:
+            raise ValueError(
+                "Every array in a Term's nodes and data needs one row for each summand, but "
+                f"their shapes begin with {sorted(lengths)}. Pass what all rows share in args."
+            )
+
+    @property
+    def nodes(self) -> Any:
+        return self._nodes.tree
+
+
+Residual = Callable[..., Any] | tuple[Term, ...]
+
+
+class Problem(eqx.Module):
+    """Find x with F(x)(e) = 0 for every test vector e.
+
+    Args:
+        residual: `residual(x, e, args)`, a scalar that is linear in `e`; or a list of `Term`.
+        manifold: a manifold, or a pytree of them for a product. Leading axes of x count nodes.
+        transport: `transport(y, y_new, e)` at one node, or a pytree of such functions.
+        bundle: a `Bundle` of test vectors, or a pytree of them. The default is the tangent bundle.
+        fixed: a boolean mask over nodes, or over the entries of a Euclidean leaf; or a pytree of
+            them. What is fixed keeps its value from the start.
+        coupling: for a plain function, which nodes interact: a bandwidth, or an (edges, 2) array.
+    """
+
+    residual: Residual
+    manifold: Any
+    transport: Any
+    bundle: Any
+    _fixed: Known = eqx.field(static=True)
+    _coupling: Known = eqx.field(static=True)
+
+    def __init__(
+        self,
+        residual: Callable[..., Any] | Term | Sequence[Term],
+        manifold: Any,
+        transport: Any = None,
+        *,
+        bundle: Any = None,
+        fixed: Any = None,
+        coupling: Any = None,
+    ) -> None:
+        self.residual = _as_residual(residual)
+        leaves = jax.tree.leaves(manifold, is_leaf=is_manifold)
+        if not leaves or not all(map(is_manifold, leaves)):
+            raise TypeError(
+                f"manifold must be a manifold such as Sphere(3), or a pytree of them: {manifold!r}."
+            )
+        self.manifold, self.bundle = manifold, bundle
+        self.transport = jax.tree.map(as_pytree, transport, is_leaf=callable)
+        self._fixed, self._coupling = _known(fixed, "fixed"), _known(coupling, "coupling")
+        if coupling is not None and isinstance(self.residual, tuple):
+            raise ValueError("Terms say which nodes interact themselves. Leave coupling out.")
+
+    @classmethod
+    def from_energy(
+        cls,
+        energy: Callable[..., Any] | Term | Sequence[Term],
+        manifold: Any,
+        *more: Any,
+        **options: Any,
+    ) -> "Problem":
+        """Critical points of `energy(x, args)`, or of terms of `function(x_local, data_row, args)`."""
+        return cls(_each_function(_Derivative, _as_residual(energy)), manifold, *more, **options)
+
+    @classmethod
+    def from_vector_field(
+        cls, field: Callable[[Any, Any], Any], manifold: Any, *more: Any, **options: Any
+    ) -> "Problem":
+        """Zeros of the tangent vector `field(x, args)`."""
+        return cls(_Pairing(as_pytree(field), manifold), manifold, *more, **options)
+
+    @property
+    def fixed(self) -> Any:
+        return self._fixed.tree
+
+    @property
+    def coupling(self) -> Any:
+        return self._coupling.tree
+
+
+def energy_of(problem: Problem) -> Residual | None:
+    """The energy behind a problem, in the form of a residual that ignores its test vector."""
+    residual = problem.residual
+    functions = [t.function for t in residual] if isinstance(residual, tuple) else [residual]
+    if not all(isinstance(function, _Derivative) for function in functions):
+        return None
+    return _each_function(lambda d: lambda x, e, *rest: d.energy(x, *rest), residual)
+
+
+def is_manifold(value: Any) -> bool:
+    return isinstance(value, Manifold)
+
+
+def as_array(value: Any) -> Any:
+    """An array, left on the host if it is there."""
+    if isinstance(value, Array | np.ndarray):
+        return value
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    return jnp.asarray(value) if traced else np.asarray(value)
+
+
+def as_arrays(tree: Any) -> Any:
+    """The pytree, with its lists of numbers made arrays."""
+
+    def convert(leaf: Any) -> Any:
+        return as_array(leaf) if _is_array_like(leaf) else leaf
+
+    return jax.tree.map(convert, tree, is_leaf=_is_array_like)
+
+
+def scalar(value: Any, name: str) -> Array:
+    is_number = isinstance(value, Array | np.ndarray | np.generic | float | int)
+    if not is_number or jnp.shape(value) != () or jnp.iscomplexobj(value):
+        found = jax.typeof(value).str_short() if is_number else type(value).__name__
+        raise ValueError(
+            f"The {name} must return a real scalar, but returned {found}. Sum over the nodes, and "
+            "pair a vector of equations with the test vector: jnp.vdot(equations, e)."
+        )
+    return jnp.asarray(value)
+
+
+class _Derivative(eqx.Module):
+    energy: Callable[..., Any]
+
+    def __call__(self, x: Any, e: Any, *rest: Any) -> Array:
+        gradient = jax.grad(lambda x: 1.0 * scalar(self.energy(x, *rest), "energy"))(x)
+        return sum(jax.tree.leaves(jax.tree.map(jnp.vdot, gradient, e)))
+
+
+class _Pairing(eqx.Module):
+    field: Callable[[Any, Any], Any]
+    manifold: Any
+
+    def __call__(self, x: Any, e: Any, args: Any) -> Array:
+        def pair(manifold: Manifold, y: Array, v: Array, e: Array) -> Array:
+            if jnp.shape(v) != y.shape:
+                raise ValueError(f"The vector field has shape {jnp.shape(v)}, but x has {y.shape}.")
+            return jax.vmap(manifold.inner)(
+                *(a.reshape(-1, *manifold.shape) for a in (y, v, e))
+            ).sum()
+
+        pairs = jax.tree.map(pair, self.manifold, x, self.field(x, args), e, is_leaf=is_manifold)
+        return sum(jax.tree.leaves(pairs))
+
+
+def _as_residual(residual: Any) -> Residual:
+    if callable(residual):
+        return as_pytree(residual)
+    terms = (residual,) if isinstance(residual, Term) else residual
+    if not (isinstance(terms, list | tuple) and terms and all(isinstance(t, Term) for t in terms)):
+        raise TypeError("A residual or an energy is a function, a Term or a list of Terms.")
+    return tuple(terms)
+
+
+def _each_function(wrap: Callable[[Any], Any], residual: Residual) -> Residual:
+    if isinstance(residual, tuple):
+        return tuple(Term(wrap(term.function), term.nodes, term.data) for term in residual)
+    return wrap(residual)

@@ -1,0 +1,89 @@
+"""The one idea. With bases B of the tangent space and E of the test space at x,
+
+    G(ξ)_k = F(ξ)( V(y(x), y(ξ)) E_k ).
+
+G(x) is the right-hand side, G'(x) B is the Newton matrix Q*∘F', and G(R_x(α δx)) is the
+transported residual that the damping needs. A plain residual uses this on all nodes at once, and
+a term on the nodes of each element.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ._field import Field, Points
+
+
+class Transported(NamedTuple):
+    F: Callable[[Points, Points], Array]
+    fields: Sequence[Field]
+    free: Points
+    x: Points
+    args: list[Array]
+
+    def G(self, xi: Points) -> Points:
+        def tested(k: Points) -> Array:
+            e = [
+                jax.vmap(field.test, (0, 0, 0, None))(*nodes, self.args)
+                for field, *nodes in zip(self.fields, self.x, xi, k, strict=True)
+            ]
+            return self.F(xi, e)
+
+        # F is linear in the test vector, so one reverse pass gives every k.
+        return self.masked(jax.grad(tested)(self.zero()))
+
+    def along(self, c: Points) -> Points:
+        """G(x + B c). At c = 0 it has the derivative of G(R_x(B c)), because R_x'(0) = Id."""
+        steps = zip(self.fields, self.x, c, strict=True)
+        return self.G([y + jax.vmap(field.tangent)(y, own) for field, y, own in steps])
+
+    def action(self, c: Points) -> Points:
+        """The Newton matrix times c."""
+        return jax.jvp(self.along, (self.zero(),), (self.masked(c),))[1]
+
+    def system(self) -> tuple[Points, Array]:
+        """The right-hand side and the dense Newton matrix."""
+
+        def flat(c: Array) -> tuple[Array, Points]:
+            rhs = self.along(unflatten(c, self.zero()))
+            return flatten(rhs), rhs
+
+        matrix, rhs = jax.jacfwd(flat, has_aux=True)(flatten(self.zero()))
+        movable = flatten(
+            [jnp.broadcast_to(f, c.shape) for f, c in zip(self.free, rhs, strict=True)]
+        )
+        return rhs, jnp.where(movable[None], matrix, 0)
+
+    def zero(self) -> Points:
+        return [
+            jnp.zeros((len(y), f.dim), y.dtype) for f, y in zip(self.fields, self.x, strict=True)
+        ]
+
+    def masked(self, c: Points) -> Points:
+        return [jnp.where(free, own, 0) for free, own in zip(self.free, c, strict=True)]
+
+
+def flatten(parts: Points) -> Array:
+    return jnp.concatenate([part.ravel() for part in parts])
+
+
+def unflatten(vector: Array, like: Points) -> Points:
+    parts = jnp.split(vector, np.cumsum([part.size for part in like])[:-1])
+    return [part.reshape(model.shape) for part, model in zip(parts, like, strict=True)]
+
+
+def probe(shape: tuple[int, ...], dtype: np.dtype, seed: int = 0) -> Array:
+    """A fixed vector without structure, with entries of size 0.5 to 1.
+
+    An integer hash compiles in a fraction of the time that `jax.random` takes.
+    """
+    bits = jnp.arange(math.prod(shape), dtype=np.uint32) + np.uint32(1 + 0x61C88647 * seed % 2**31)
+    for factor in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
+        bits = (bits ^ (bits >> 15)) * np.uint32(factor)
+    half = (bits.astype(dtype) * 2.0**-32 - 0.5).reshape(shape)
+    return half + jnp.copysign(jnp.full_like(half, 0.5), half)

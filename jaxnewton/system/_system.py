@@ -1,0 +1,178 @@
+"""A problem as compiled code sees it. Steps and residuals are flat vectors of coordinates."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..geometry import TOLERANCE
+from ..kernels import Staged, Style, map_rows
+from ..linalg import Factors, Operator, Plan
+from ._assembly import Assembly, Base
+from ._field import Field, Points
+from ._residual import flatten, probe, unflatten
+
+# A matrix counts as singular if round-off would move x by more than this fraction of its size.
+SINGULAR = 1e-3
+
+
+class System(eqx.Module):
+    tree: Any = eqx.field(static=True)
+    dtype: np.dtype = eqx.field(static=True)
+    fields: list[Field]
+    free: Points
+    assembly: Assembly
+    plan: Plan
+    preconditioner: Staged | None = None  # (x, r, args), with r and the result like x
+    style: Style = eqx.field(static=True, default=Style.FASTEST)
+
+    def points(self, arrays: list[Array]) -> Points:
+        """The arrays of a state, with one axis of nodes."""
+        pairs = zip(self.fields, arrays, strict=True)
+        return [jnp.asarray(a, self.dtype).reshape(f.count, *f.point_shape) for f, a in pairs]
+
+    def state(self, x: Points) -> Any:
+        """The pytree that the user knows."""
+        return self.tree.unflatten(map(Field.shaped, self.fields, x))
+
+    def zero(self) -> Array:
+        return jnp.zeros(sum(field.count * field.dim for field in self.fields), self.dtype)
+
+    def split(self, vector: Array) -> Points:
+        shapes = [jax.ShapeDtypeStruct((f.count, f.dim), self.dtype) for f in self.fields]
+        return unflatten(vector, shapes)  # type: ignore[arg-type]
+
+    def masked(self, vector: Array) -> Array:
+        return flatten(
+            [jnp.where(f, c, 0) for f, c in zip(self.free, self.split(vector), strict=True)]
+        )
+
+    def residual(self, x: Points, xi: Points, args: list[Array]) -> Array:
+        """G(ξ), with the bases at x."""
+        return flatten(self.assembly.residual(self._base(x, args), xi))
+
+    def action(self, x: Points, args: list[Array], vector: Array) -> Array:
+        return flatten(self.assembly.action(self._base(x, args), self.split(vector)))
+
+    def assemble(self, x: Points, args: list[Array]) -> tuple[Array, list[Array], Array]:
+        """The right-hand side, the entries of the matrix, and whether those are all of them."""
+        base = self._base(x, args)
+        rhs, entries = self.assembly.system(base)
+        return flatten(rhs), entries, self.assembly.is_complete(base, entries)
+
+    def linearize(self, x: Points, args: list[Array]) -> tuple[Array, Operator, Array]:
+        """As `assemble`, with the matrix in the form that the linear solver wants."""
+        if self.plan.matrix_free:
+            rhs, entries, complete = self.residual(x, x, args), [], jnp.array(True)
+        else:
+            rhs, entries, complete = self.assemble(x, args)
+        operator = Operator(
+            entries,
+            functools.partial(self.action, x, args),
+            lambda: self.assembly.diagonal(self._base(x, args)),
+            functools.partial(self._precondition, x, args) if self.preconditioner else None,
+        )
+        return rhs, operator, complete
+
+    def retract(self, x: Points, vector: Array) -> Points:
+        """R_x(B c). What is fixed keeps its bits."""
+
+        def retract(field: Field, y: Array, c: Array, free: Array) -> Array:
+            return _where_free(free, field.retract(y, field.tangent(y, c)), y)
+
+        return self._nodewise(retract, x, self.split(vector), self.free)
+
+    def with_fixed(self, x: Points, x0: Points) -> Points:
+        """x, with the values of x0 where it is fixed."""
+        return list(map(jax.vmap(_where_free), self.free, x, x0))
+
+    def tangent(self, x: Points, vector: Array) -> Points:
+        return self._nodewise(lambda field, y, c: field.tangent(y, c), x, self.split(vector))
+
+    def coordinates(self, x: Points, v: Points) -> Array:
+        return self.masked(
+            flatten(self._nodewise(lambda field, y, z: field.coordinates(y, z), x, v))
+        )
+
+    def lengths(self, vector: Array) -> Array:
+        """For each field, the largest norm of a node's tangent vector. The bases are orthonormal."""
+        return jnp.sqrt(jnp.stack([_largest(_squares(c)) for c in self.split(vector)]))
+
+    def magnitudes(self, x: Points) -> Array:
+        """For each field, the length that relative tolerances refer to."""
+        return jnp.stack([m.max() for m in self._nodewise(lambda field, y: field.magnitude(y), x)])
+
+    def first_stray(self, x: Points) -> Array:
+        """The field and the node of the first point that is off its manifold, or (-1, -1)."""
+        found = jnp.array([-1, -1], np.int32)
+        defects = self._nodewise(lambda field, y: field.defect(y), x)
+        for i, defect in reversed(list(enumerate(defects))):
+            nodes = jnp.arange(len(defect), dtype=np.int32)
+            node = jnp.where(defect <= TOLERANCE, len(defect), nodes).min()
+            found = jnp.where(node < len(defect), jnp.stack([np.int32(i), node]), found)
+        return found
+
+    def is_linear(self, x: Points, args: list[Array]) -> Array:
+        return self.assembly.is_linear(self._base(x, args))
+
+    def round_off(self, operator: Operator, factors: Factors, scales: Array) -> tuple[Array, Array]:
+        """How far round-off in F would move each field of size `scales`; and if the matrix is finite.
+
+        The factors of a singular matrix give finite garbage, which shows here as an error as large
+        as x itself. It costs one product and one solve.
+        """
+        terms = operator.apply(self.scaled_probe(scales))
+        error = self.lengths(factors.solve(terms * probe(terms.shape, self.dtype, seed=1)))
+        return jnp.finfo(self.dtype).eps * error, jnp.isfinite(terms).all()
+
+    def scaled_probe(self, scales: Array) -> Array:
+        """A step without structure, of about the given size in each field."""
+        return flatten(
+            list(map(jnp.multiply, scales, self.split(probe(self.zero().shape, self.dtype))))
+        )
+
+    def plain(self) -> "System":
+        """The same system without kernels, so that it can be differentiated."""
+        return dataclasses.replace(self, style=Style.DIFFERENTIABLE)
+
+    def covector(self, x: Points, args: list[Array]) -> Points:
+        """F(x) in the surrounding space."""
+        e = [jnp.zeros((field.count, *field.test_shape), self.dtype) for field in self.fields]
+        return jax.grad(lambda e: self.assembly.evaluate(x, e, args))(e)
+
+    def _base(self, x: Points, args: list[Array]) -> Base:
+        return Base(self.fields, self.free, x, args, self.style)
+
+    def _nodewise(self, function: Callable[..., Array], *nodal: Points) -> Points:
+        def at_nodes(field: Field, *arrays: Array) -> Array:
+            def node(*values: Array) -> Array:
+                return function(field, *values)
+
+            return map_rows(node, *arrays, style=self.style)
+
+        return [at_nodes(*own) for own in zip(self.fields, *nodal, strict=True)]
+
+    def _precondition(self, x: Points, args: list[Array], vector: Array) -> Array:
+        assert self.preconditioner is not None
+        return self.coordinates(x, self.preconditioner(x, self.tangent(x, vector), args))
+
+
+def _where_free(free: Array, moved: Array, held: Array) -> Array:
+    return jnp.where(free.reshape(held.shape) if free.size > 1 else free[0], moved, held)
+
+
+def _squares(c: Array) -> Array:
+    # XLA reduces slowly over a short last axis.
+    return sum(c[:, i] ** 2 for i in range(c.shape[1])) if c.shape[1] <= 8 else (c**2).sum(axis=1)
+
+
+def _largest(values: Array) -> Array:
+    """The maximum, or NaN if any value is. XLA's vectorised maximum may drop a NaN."""
+    largest = jnp.where(jnp.isnan(values), jnp.inf, values).max()
+    return jnp.where(jnp.isinf(largest), jnp.nan, largest)

@@ -1,0 +1,174 @@
+"""Terms, differentiated element by element."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..kernels import Index, Staged, as_index, map_rows, stage
+from ..linalg import Stencil
+from ._assembly import Assembly, Base, is_homogeneous
+from ._field import Field, Points
+from ._inputs import Arguments, distribute
+from ._problem import Term, scalar
+from ._residual import Transported
+
+_ROWS_TESTED_FOR_LINEARITY = 64
+
+
+class _Elements(eqx.Module):
+    function: Staged  # (x, e, data, args), with the fields that the term uses
+    data: Any
+    columns: dict[int, list[Index]]  # for each of those fields, the nodes in each column
+
+    def gather(self, arrays: Points) -> list[list[Array]]:
+        return [[index.take(arrays[i]) for index in own] for i, own in self.columns.items()]
+
+    def scatter(self, totals: Points, local: Points) -> Points:
+        totals = list(totals)
+        for (i, own), values in zip(self.columns.items(), local, strict=True):
+            for column, index in enumerate(own):
+                totals[i] = index.add(totals[i], values[:, column])
+        return totals
+
+    def map(self, method: Callable[..., Any], base: Base, *nodal: Points) -> Any:
+        """`method(Transported, *local values)` on every element."""
+        fields = [base.fields[i] for i in self.columns]
+
+        def element(data: Any, *gathered: list[list[Array]]) -> Any:
+            free, x, *more = map(_stacked, gathered)
+            F = functools.partial(self.call, data, base.args)
+            return method(Transported(F, fields, free, x, base.args), *more)
+
+        gathered = map(self.gather, (base.free, base.x, *nodal))
+        return map_rows(element, self.data, *gathered, style=base.style)
+
+    def call(self, data: Any, args: list[Array], x: Points, e: Points) -> Array:
+        return self.function(x, e, data, args)
+
+
+class TermAssembly(Assembly):
+    terms: list[_Elements]
+
+    def evaluate(self, x: Points, e: Points, args: list[Array]) -> Array:
+        def total(term: _Elements) -> Array:
+            local = (_stacked(term.gather(nodal), axis=1) for nodal in (x, e))
+            return jax.vmap(term.call, (0, None, 0, 0))(term.data, args, *local).sum()
+
+        return sum(map(total, self.terms), jnp.zeros((), x[0].dtype))
+
+    def residual(self, base: Base, xi: Points) -> Points:
+        return self._sum(base, [term.map(Transported.G, base, xi) for term in self.terms])
+
+    def system(self, base: Base) -> tuple[Points, list[Array]]:
+        local = [term.map(Transported.system, base) for term in self.terms]
+        return self._sum(base, [rhs for rhs, _ in local]), [matrix for _, matrix in local]
+
+    def action(self, base: Base, c: Points) -> Points:
+        return self._sum(base, [term.map(Transported.action, base, c) for term in self.terms])
+
+    def diagonal(self, base: Base) -> list[Array]:
+        totals = [jnp.zeros((f.count, f.dim, f.dim), base.x[0].dtype) for f in base.fields]
+        for term in self.terms:
+            totals = term.scatter(totals, term.map(_diagonal_blocks, base))
+        return totals
+
+    def is_linear(self, base: Base) -> Array:
+        verdicts = []
+        for term in self.terms:
+            rows = term.data, term.gather(base.x)
+            stride = -(-len(rows[1][0][0]) // _ROWS_TESTED_FOR_LINEARITY)
+            data, x = jax.tree.map(lambda a, stride=stride: a[::stride], rows)
+
+            def F(x: Points, e: Points, term: _Elements = term, data: Any = data) -> Array:
+                return jax.vmap(term.call, (0, None, 0, None))(data, base.args, x, e)
+
+            fields = [base.fields[i] for i in term.columns]
+            x = _stacked(x, axis=1)
+            shapes = [(y.shape[1], *f.test_shape) for f, y in zip(fields, x, strict=True)]
+            verdicts.append(is_homogeneous(functools.partial(F, x), shapes, x[0].dtype))
+        return jnp.array(verdicts, bool).all()
+
+    def _sum(self, base: Base, local: list[Points]) -> Points:
+        totals = [jnp.zeros((f.count, f.dim), base.x[0].dtype) for f in base.fields]
+        for term, values in zip(self.terms, local, strict=True):
+            totals = term.scatter(totals, values)
+        return totals
+
+
+def _stacked(columns: list[list[Array]], axis: int = 0) -> Points:
+    return [jnp.stack(own, axis) for own in columns]
+
+
+def _diagonal_blocks(element: Transported) -> Points:
+    rhs, matrix = element.system()
+    blocks, start = [], 0
+    for nodes, dim in (own.shape for own in rhs):
+        corners = range(start, start + nodes * dim, dim)
+        blocks.append(jnp.stack([matrix[i : i + dim, i : i + dim] for i in corners]))
+        start += nodes * dim
+    return blocks
+
+
+def make_terms(
+    terms: Sequence[Term],
+    tree: Any,
+    fields: Sequence[Field],
+    dtype: np.dtype,
+    args: list[Any],
+    arguments: Arguments,
+) -> tuple[TermAssembly, list[Stencil]]:
+    elements, stencils = [], []
+    for term in terms:
+        tables = distribute(tree, term.nodes, "A Term's nodes")
+        nodes = [_checked(table, field) for table, field in zip(tables, fields, strict=True)]
+        if any(table is not None and len(table) for table in nodes):
+            elements.append(_make_elements(term, nodes, tree, fields, dtype, args, arguments))
+            stencils.append(Stencil(nodes, nodes))
+    if not elements:
+        raise ValueError("No Term has any rows, so the problem has no equations.")
+    return TermAssembly(elements), stencils
+
+
+def _checked(table: np.ndarray | None, field: Field) -> np.ndarray | None:
+    if table is None or table.size == 0:
+        return None
+    if table.min() < 0 or table.max() >= field.count:
+        raise ValueError(
+            f"A Term's nodes run from {table.min()} to {table.max()}, but {field.name} has the "
+            f"nodes 0 to {field.count - 1}."
+        )
+    return table.reshape(len(table), -1).astype(np.intp, copy=False)
+
+
+def _make_elements(
+    term: Term,
+    nodes: list[np.ndarray | None],
+    tree: Any,
+    fields: Sequence[Field],
+    dtype: np.dtype,
+    args: list[Any],
+    arguments: Arguments,
+) -> _Elements:
+    used = {i: table for i, table in enumerate(nodes) if table is not None}
+    with jax.ensure_compile_time_eval():
+        columns = {i: [as_index(column) for column in table.T] for i, table in used.items()}
+        data = jax.tree.map(jnp.asarray, term.data)
+
+    def as_tree(local: Points) -> Any:
+        by_field = dict(zip(used, local, strict=True))
+        return tree.unflatten([by_field.get(i) for i in range(len(fields))])
+
+    def function(x: Points, e: Points, row: Any, numbers: list[Array]) -> Array:
+        value = term.function(as_tree(x), as_tree(e), row, arguments.rebuild(numbers))
+        return scalar(value, "function of a Term").astype(dtype)
+
+    x = [jax.ShapeDtypeStruct((t.shape[1], *fields[i].point_shape), dtype) for i, t in used.items()]
+    e = [jax.ShapeDtypeStruct((t.shape[1], *fields[i].test_shape), dtype) for i, t in used.items()]
+    row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), data)
+    return _Elements(stage(function, x, e, row, args), data, columns)
