@@ -15,6 +15,8 @@ _MOST_OPERATIONS = 20_000
 _MOST_OPERATIONS_SIDE_BY_SIDE = 2_000
 # Those loops repeat all that the outputs share, so on the CPU they pay only for the least kernels.
 _FEWEST_OPERATIONS_IN_TURN = 50
+# Along a longer axis, array operations are efficient as they are.
+_LONGEST_AXIS = 32
 
 
 class Style(enum.Enum):
@@ -25,7 +27,8 @@ class Style(enum.Enum):
 
 def map_rows(function: Callable[..., Any], *rows: Any, style: Style = Style.FASTEST) -> Any:
     """`jax.vmap(function)(*rows)`, entry-wise where that is possible."""
-    if style is Style.DIFFERENTIABLE:
+    longest = max(n for a in jax.tree.leaves(rows) for n in (1, *a.shape[1:]))
+    if style is Style.DIFFERENTIABLE or longest > _LONGEST_AXIS:
         return jax.vmap(function)(*rows)
     count = len(jax.tree.leaves(rows)[0])
     may_loop = style is Style.FASTEST and platform() == "cpu"

@@ -5,7 +5,7 @@ from ._check import check
 from ._field import Points
 from ._linearize import WRONG_COUPLING, linearize, multiplier
 from ._prepare import NO_FACTORS, Prepared, Recipe, prepare
-from ._problem import Problem, Term
+from ._problem import Known, Problem, Term, as_arrays, scalar
 from ._system import SINGULAR, System
 
 __all__ = [
@@ -13,14 +13,17 @@ __all__ = [
     "SINGULAR",
     "WRONG_COUPLING",
     "Assembly",
+    "Known",
     "Points",
     "Prepared",
     "Problem",
     "Recipe",
     "System",
     "Term",
+    "as_arrays",
     "check",
     "linearize",
     "multiplier",
     "prepare",
+    "scalar",
 ]

@@ -1,0 +1,8 @@
+"""Manifold-valued finite elements: from a weak form and a scikit-fem mesh to terms."""
+
+from ._forms import Integral, energy, integrate, weak_form
+from ._read import read_mesh
+from ._space import Space
+from ._write import write_vtu
+
+__all__ = ["Integral", "Space", "energy", "integrate", "read_mesh", "weak_form", "write_vtu"]

@@ -1,0 +1,141 @@
+"""The geometry of a scikit-fem mesh, and its named parts. Surfaces and curves in space work too."""
+
+from typing import Any
+
+import numpy as np
+import skfem
+from scipy.spatial import KDTree
+
+from ._reference import CELL_TYPES, tabulate
+
+
+def cell_nodes(mesh: Any, cells: Any = slice(None)) -> np.ndarray:
+    """The points that shape each cell: (cells, nodes, dim)."""
+    return mesh.doflocs.T[mesh.dofs.element_dofs.T[cells]]
+
+
+def mapped(mesh: Any, cells: Any, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Points (cells, count, dim) and Jacobians (cells, count, dim, reference dim).
+
+    `reference` has shape (1 or cells, count, reference dim). For straight simplices the Jacobian
+    is the same at all points, and is given once.
+    """
+    values, gradients = tabulate(mesh.elem(), reference)
+    nodes = cell_nodes(mesh, cells)
+    gradients = gradients[:, :1] if nodes.shape[1] == mesh.dim() + 1 else gradients
+    edges = (nodes - nodes[:, :1]).swapaxes(1, 2)
+    return values @ nodes, edges[:, None] @ gradients
+
+
+def measure(jacobians: np.ndarray) -> np.ndarray:
+    if jacobians.shape[-1] == 1:
+        return np.linalg.norm(jacobians[..., 0], axis=-1)
+    if jacobians.shape[-1] == jacobians.shape[-2]:
+        return abs(np.linalg.det(jacobians))
+    return np.sqrt(abs(np.linalg.det(jacobians.swapaxes(-1, -2) @ jacobians)))
+
+
+def left_inverse(jacobians: np.ndarray) -> np.ndarray:
+    transposed = jacobians.swapaxes(-1, -2)
+    if jacobians.shape[-1] == 1:
+        return transposed / (jacobians**2).sum(axis=-2, keepdims=True)
+    if jacobians.shape[-1] == jacobians.shape[-2]:
+        return np.linalg.inv(jacobians)
+    return np.linalg.solve(transposed @ jacobians, transposed)
+
+
+def validate(mesh: Any) -> None:
+    if not isinstance(mesh, skfem.Mesh) or mesh.refdom not in CELL_TYPES:
+        raise TypeError(
+            "Expected a scikit-fem mesh of intervals, triangles, quadrilaterals, tetrahedra or "
+            f"hexahedra, but got {type(mesh).__name__}."
+        )
+    _, jacobians = mapped(mesh, slice(None), mesh.refdom.p.T[None])
+    with np.errstate(invalid="ignore"):
+        edges = np.linalg.norm(jacobians, axis=-2).prod(axis=-1)
+        sound = (measure(jacobians) > 1e-12 * edges).all(axis=1)
+        if jacobians.shape[1] > 1 and jacobians.shape[-1] == jacobians.shape[-2]:
+            sound &= np.ptp(np.sign(np.linalg.det(jacobians)), axis=1) == 0
+    if not sound.all():
+        cell = int(np.argmin(sound))
+        raise ValueError(
+            f"Cell {cell} of the mesh is degenerate: flat, folded or not finite. Its corners are "
+            f"{mesh.doflocs.T[mesh.t[:, cell]].tolist()}. There are {(~sound).sum()} such cells."
+        )
+
+
+def named(parts: dict[Any, Any] | None, names: Any, kind: str) -> np.ndarray:
+    """The union of the parts with the given names or numeric tags."""
+    known = {str(name): members for name, members in (parts or {}).items()}
+    found = []
+    for name in as_names(names):
+        if name not in known:
+            listed = ", ".join(map(repr, sorted(known))) or "none"
+            raise ValueError(f"The mesh has no {kind} {name!r}. It has: {listed}.")
+        found.append(np.asarray(known[name], int))
+    return np.unique(np.concatenate([np.zeros(0, int), *found]))
+
+
+def as_names(names: Any) -> list[str]:
+    several = isinstance(names, list | tuple | set | frozenset)
+    return [str(name) for name in (names if several else [names])]
+
+
+def boundaries(mesh: Any) -> dict[Any, np.ndarray]:
+    """The named boundaries. "boundary" is all of it, unless the mesh uses that name itself."""
+    return {"boundary": mesh.boundary_facets()} | (mesh.boundaries or {})
+
+
+def sides(mesh: Any, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each facet a cell that has it, and its local number there."""
+    cells = mesh.f2t[0, facets]
+    return cells, (mesh.t2f[:, cells] == facets).argmax(axis=0)
+
+
+def locate(mesh: Any, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each point its cell and its reference coordinates. Cells are tried nearest first."""
+    nodes = cell_nodes(mesh)
+    centres = nodes.mean(axis=1)
+    radii = np.linalg.norm(nodes - centres[:, None], axis=2).max(axis=1)
+    tree, (origins, normals) = KDTree(centres), _half_spaces(mesh.refdom)
+    # A point on a curved surface lies a little off the flat cells that stand for it.
+    gap = 0.25 if nodes.shape[2] > mesh.dim() else 1e-6
+    cells, places = np.full(len(points), -1), np.zeros((len(points), mesh.dim()))
+    best, pending, tried = np.full(len(points), np.inf), np.arange(len(points)), 0
+    while len(pending) and tried < len(centres):
+        ranks = np.arange(tried, min(2 * tried + 1, len(centres))) + 1
+        distances, nearest = tree.query(points[pending], ranks.tolist())
+        for candidates in nearest.T:
+            place, miss = _invert(mesh, candidates, points[pending])
+            outside = np.einsum("pfd,fd->pf", place[:, None] - origins, normals).max(axis=1)
+            score = np.where(miss <= gap * radii[candidates], outside, np.inf)
+            better = score < best[pending]
+            found = pending[better]
+            best[found], cells[found], places[found] = (
+                score[better],
+                candidates[better],
+                place[better],
+            )
+        pending = pending[(best[pending] > 1e-9) & (distances[:, -1] <= 1.5 * radii.max())]
+        tried = ranks[-1]
+    if (lost := best > gap).any():
+        raise ValueError(f"The point {points[lost.argmax()].tolist()} lies outside the mesh.")
+    return cells, places
+
+
+def _half_spaces(cell: Any) -> tuple[np.ndarray, np.ndarray]:
+    return cell.p.T[[facet[0] for facet in cell.facets]], cell.normals
+
+
+def _invert(mesh: Any, cells: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss–Newton on the map of each cell: reference coordinates, and the distance left."""
+    place = np.tile(mesh.refdom.p.mean(axis=1), (len(cells), 1, 1))
+    for _ in range(12):
+        images, jacobians = mapped(mesh, cells, place)
+        miss = points[:, None] - images
+        inverse = left_inverse(jacobians) if jacobians.shape[-1] == 1 else np.linalg.pinv(jacobians)
+        step = (inverse @ miss[..., None])[..., 0]
+        place, before = (place + step).clip(-1, 2), place
+        if abs(place - before).max() < 1e-12:
+            break
+    return place[:, 0], np.linalg.norm(miss[:, 0], axis=1)

@@ -1,0 +1,104 @@
+"""Reference cells: shape functions, quadrature, and the node orders of mesh files."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import skfem
+from skfem import refdom
+from skfem.quadrature import get_quadrature
+
+
+class CellType(NamedTuple):
+    elements: tuple[Any, Any, Any]  # by degree
+    meshes: tuple[Any, Any]  # straight and curved
+    names: tuple[str, str]  # in meshio, straight and curved
+    corners: str  # in the order of meshio and VTK
+    midpoints: str  # in that order too: each is the mean of these corners
+
+
+CELL_TYPES = {
+    refdom.RefLine: CellType(
+        (skfem.ElementLineP0, skfem.ElementLineP1, skfem.ElementLineP2),
+        (skfem.MeshLine1, None),
+        ("line", "line3"),
+        "0 1",
+        "01",
+    ),
+    refdom.RefTri: CellType(
+        (skfem.ElementTriP0, skfem.ElementTriP1, skfem.ElementTriP2),
+        (skfem.MeshTri1, skfem.MeshTri2),
+        ("triangle", "triangle6"),
+        "00 10 01",
+        "01 12 20",
+    ),
+    refdom.RefQuad: CellType(
+        (skfem.ElementQuad0, skfem.ElementQuad1, skfem.ElementQuad2),
+        (skfem.MeshQuad1, skfem.MeshQuad2),
+        ("quad", "quad9"),
+        "00 10 11 01",
+        "01 12 23 30 02",
+    ),
+    refdom.RefTet: CellType(
+        (skfem.ElementTetP0, skfem.ElementTetP1, skfem.ElementTetP2),
+        (skfem.MeshTet1, skfem.MeshTet2),
+        ("tetra", "tetra10"),
+        "000 100 010 001",
+        "01 12 20 03 13 23",
+    ),
+    refdom.RefHex: CellType(
+        (skfem.ElementHex0, skfem.ElementHex1, skfem.ElementHex2),
+        (skfem.MeshHex1, skfem.MeshHex2),
+        ("hexahedron", "hexahedron27"),
+        "000 100 110 010 001 101 111 011",
+        "01 12 23 30 45 56 67 74 04 15 26 37 07 16 05 27 02 46 06",
+    ),
+}
+
+
+def element(cell: Any, degree: int) -> Any:
+    return CELL_TYPES[cell].elements[degree]()
+
+
+def file_order(cell: Any, degree: int) -> np.ndarray:
+    """For each node of a cell in a file, its local number in scikit-fem."""
+    kind = CELL_TYPES[cell]
+    corners = np.array([list(map(float, corner)) for corner in kind.corners.split()])
+    midpoints = [corners[list(map(int, ends))].mean(axis=0) for ends in kind.midpoints.split()]
+    nodes = np.vstack([corners, midpoints]) if degree == 2 else corners
+    return abs(nodes[:, None] - element(cell, degree).doflocs).sum(axis=2).argmin(axis=1)
+
+
+def tabulate(shape_functions: Any, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Values (..., nodes) and gradients (..., nodes, dim) at reference points (..., dim)."""
+    flat = points.reshape(-1, points.shape[-1]).T
+    tables = [shape_functions.lbasis(flat, i) for i in range(len(shape_functions.doflocs))]
+    values = np.stack([np.broadcast_to(value, flat.shape[1:]) for value, _ in tables], axis=1)
+    gradients = np.stack([np.broadcast_to(slope, flat.shape).T for _, slope in tables], axis=1)
+    values, gradients = (np.where(abs(a) < 1e-13, 0.0, a) for a in (values, gradients))
+    rows = points.shape[:-1]
+    return values.reshape(*rows, -1), gradients.reshape(*rows, *gradients.shape[1:])
+
+
+def quadrature_rule(cell: Any, quadrature: Any, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points (count, dim) and weights."""
+    is_order = isinstance(quadrature, int | np.integer) and quadrature >= 0
+    if not is_order and quadrature != "nodal":
+        raise ValueError(f'quadrature is a polynomial order or "nodal", not {quadrature!r}.')
+    if cell is refdom.RefPoint:
+        return np.zeros((1, 0)), np.ones(1)
+    try:
+        points, weights = get_quadrature(cell, int(quadrature) if is_order else degree + 1)
+    except NotImplementedError:
+        raise ValueError(f"scikit-fem has no rule of order {quadrature} on these cells.") from None
+    if is_order:
+        return points.T, weights
+    nodal = element(cell, degree)
+    weights = np.round(weights @ tabulate(nodal, points.T)[0], 15)
+    return nodal.doflocs[weights != 0], weights[weights != 0]
+
+
+def facet_frames(cell: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The maps from the reference facet to each facet: origins, and edges (facets, dim − 1, dim)."""
+    corners = cell.p.T[np.array(cell.facets)]
+    neighbours = [1, -1][: cell.dim() - 1]
+    return corners[:, 0], corners[:, neighbours] - corners[:, :1]

@@ -1,0 +1,138 @@
+"""Plots of solutions and of their convergence. Each draws on `ax`, or on new axes, and returns it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jax.typing import ArrayLike
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.ticker import MaxNLocator
+except ImportError as error:
+    raise ImportError("jaxnewton.plot needs matplotlib, from the extra 'plot'.") from error
+
+from .fem import Space
+from .newton import Solution
+
+__all__ = ["convergence", "curves", "damping", "direction_field", "sphere_curves"]
+
+
+def convergence(solutions: Solution | Mapping[str, Solution], ax: Any = None) -> Any:
+    """‖δx‖ against the step, for one solution or for several by label."""
+    ax = _history(solutions, "step_norm", ax)
+    ax.set(yscale="log", ylabel=r"$\|\delta x\|$")
+    return ax
+
+
+def damping(solutions: Solution | Mapping[str, Solution], ax: Any = None) -> Any:
+    """The damping factor α against the step."""
+    ax = _history(solutions, "alpha", ax)
+    ax.set(ylim=(0, 1.05), ylabel=r"damping factor $\alpha$")
+    return ax
+
+
+def sphere_curves(
+    lines: Mapping[str, ArrayLike],
+    ax: Any = None,
+    *,
+    arrows: tuple[ArrayLike, ArrayLike] | None = None,
+    cap: float | None = None,
+) -> Any:
+    """Curves (nodes, 3) on the unit sphere, by label.
+
+    `arrows` are points and the vectors at them. The sphere is shaded above the height `cap`.
+    """
+    ax = _axes(ax, "3d")
+    ax.computed_zorder = False
+    for height, colour, opacity in [(-1, "0.8", 0.25)] + [(cap, "tab:red", 0.4)] * (
+        cap is not None
+    ):
+        polar, around = np.meshgrid(
+            np.linspace(0, np.arccos(height), 25), np.linspace(0, 2 * np.pi, 49)
+        )
+        surface = np.sin(polar) * np.cos(around), np.sin(polar) * np.sin(around), np.cos(polar)
+        ax.plot_surface(*surface, color=colour, alpha=opacity, linewidth=0)
+    if arrows is not None:
+        points, vectors = map(np.asarray, arrows)
+        scale = 0.4 / max(np.linalg.norm(vectors, axis=1).max(), 1e-300)
+        ax.quiver(*points.T, *(scale * vectors).T, color="tab:green", linewidth=0.8, label="force")
+    for label, line in lines.items():
+        ax.plot(*np.asarray(line).T, linewidth=2.5, label=label)
+    ax.set(xlim=(-1, 1), ylim=(-1, 1), zlim=(-1, 1))
+    ax.set_box_aspect((1, 1, 1), zoom=1.45)
+    ax.set_axis_off()
+    ax.legend(loc="lower left")
+    return ax
+
+
+def curves(lines: Mapping[str, ArrayLike], ax: Any = None) -> Any:
+    """Curves (nodes, 3) in space, by label, with their shadows on the coordinate planes."""
+    ax = _axes(ax, "3d")
+    points = np.concatenate([np.asarray(line) for line in lines.values()])
+    margin = 0.1 * np.ptp(points, axis=0).max()
+    low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
+    for label, line in lines.items():
+        (drawn,) = ax.plot(*np.asarray(line).T, linewidth=2.5, label=label)
+        for axis, wall in enumerate((low[0], high[1], low[2])):
+            shadow = np.where(np.arange(3) == axis, wall, np.asarray(line))
+            ax.plot(*shadow.T, color=drawn.get_color(), linewidth=1, alpha=0.35)
+    for name, axis, limits in zip(
+        "xyz", (ax.xaxis, ax.yaxis, ax.zaxis), np.c_[low, high], strict=True
+    ):
+        ax.set(**{f"{name}lim": limits, f"{name}label": name})
+        axis.set_major_locator(MaxNLocator(4))
+    ax.set_box_aspect(high - low, zoom=0.9)
+    ax.legend()
+    return ax
+
+
+def direction_field(space: Space, x: ArrayLike, ax: Any = None, *, arrows: int = 25) -> Any:
+    """Unit vectors on a plane mesh: about `arrows` arrows across, and a third entry as colour."""
+    values, points = np.asarray(x), space.points
+    if points.shape[1] != 2 or values.shape not in ((len(points), 2), (len(points), 3)):
+        raise ValueError("direction_field needs a plane mesh, and 2 or 3 entries at each node.")
+    ax = _axes(ax)
+    if values.shape[1] == 3:
+        corners = space.mesh.t.T
+        triangles = np.vstack([corners[:, [0, i, i + 1]] for i in range(1, corners.shape[1] - 1)])
+        style: dict[str, Any] = {"cmap": "coolwarm", "vmin": -1, "vmax": 1}
+        if space.degree == 0:
+            style["facecolors"] = np.resize(values[:, 2], len(triangles))
+            colours = ax.tripcolor(*space.mesh.p, triangles, **style)
+        else:
+            colours = ax.tripcolor(*points.T, triangles, values[:, 2], shading="gouraud", **style)
+        ax.figure.colorbar(colours, ax=ax, label="third entry")
+    spacing = np.ptp(points, axis=0).max() / arrows
+    boxes = np.round(points / spacing)
+    central_first = np.argsort(np.linalg.norm(points / spacing - boxes, axis=1))
+    shown = central_first[np.unique(boxes[central_first], axis=0, return_index=True)[1]]
+    ax.quiver(
+        *points[shown].T,
+        *values[shown, :2].T,
+        pivot="middle",
+        scale_units="xy",
+        angles="xy",
+        scale=1.1 / spacing,
+    )
+    ax.set_aspect("equal")
+    return ax
+
+
+def _history(solutions: Solution | Mapping[str, Solution], name: str, ax: Any) -> Any:
+    ax = _axes(ax)
+    labelled = solutions if isinstance(solutions, Mapping) else {"": solutions}
+    for i, (label, solution) in enumerate(labelled.items()):
+        values = np.asarray(getattr(solution.history, name))[: int(solution.steps)]
+        style = {"marker": "osx^+"[i % 5], "fillstyle": "none", "label": label}
+        ax.plot(np.arange(len(values)) + 1, values, **style)
+    ax.set_xlabel("step")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.grid(alpha=0.3)
+    if any(labelled):
+        ax.legend()
+    return ax
+
+
+def _axes(ax: Any, projection: str | None = None) -> Any:
+    return plt.figure().add_subplot(projection=projection) if ax is None else ax

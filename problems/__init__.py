@@ -1,0 +1,1 @@
+"""The gallery. Each module runs alone, and has `main(nodes)`, which returns figures by name."""

@@ -1,0 +1,61 @@
+"""A harmonic map from a square into the sphere: a critical point of ½ ∫ ‖∇u‖².
+
+The boundary values are those of inverse stereographic projection, which is the exact solution.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import skfem
+
+import jaxnewton as jn
+from jaxnewton import fem
+
+
+def exact(point):
+    x, y = point[:2]
+    return jnp.array([2 * x, 2 * y, 1 - x**2 - y**2]) / (1 + x**2 + y**2)
+
+
+def dented(point):
+    bump = jnp.prod(1 - 4 * point**2)
+    return jn.Sphere(3).project(exact(point) + bump * jnp.array([0.5, 0.25, 0.0]))
+
+
+def dirichlet(u, point, args):
+    return jnp.vdot(u.grad, u.grad) / 2
+
+
+def build(cells, mesh_type=skfem.MeshTri, **options):
+    """`cells` along each side of [−½, ½]², or of the cube for a solid `mesh_type`."""
+    sides = [np.linspace(-0.5, 0.5, cells + 1)] * mesh_type.elem.refdom.dim()
+    space = fem.Space(mesh_type.init_tensor(*sides), jn.Sphere(3), fixed="boundary", **options)
+    return fem.energy(dirichlet, space), space
+
+
+def error(space, values):
+    square = fem.integrate(lambda u, p, _: jnp.sum((u.value - exact(p)) ** 2), space, values)
+    return float(jnp.sqrt(square))
+
+
+def main(nodes=63):
+    import matplotlib.pyplot as plt
+
+    from jaxnewton import plot
+
+    problem, space = build(nodes + 1)
+    solution = jn.solve(problem, space.interpolate(dented))
+    print(
+        f"  {solution.status} in {solution.steps} steps, L² error {error(space, solution.value):.3e}"
+    )
+
+    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
+    plot.direction_field(space, solution.value, left, arrows=16)
+    plot.convergence(solution, right)
+    return {"harmonic_map": figure}
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    for name, figure in main().items():
+        figure.savefig(f"{name}.png")

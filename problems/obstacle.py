@@ -1,0 +1,58 @@
+"""A geodesic on the sphere under constraints c(γ) ≤ 0, along a path of growing penalties p.
+
+f(γ) = ½ ∫ ‖γ'‖² + p Σ max(0, c_i(γ))² dt
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import skfem
+
+import jaxnewton as jn
+from jaxnewton import fem
+
+PENALTIES = 5 * 1.2 ** np.arange(51)
+
+
+def polar_cap(y, h_ref):
+    return y[2] - 1 + h_ref
+
+
+def build(nodes, constraints=polar_cap):
+    """`constraints(y, shape)` is a scalar or a vector, and args are `(penalty, shape)`."""
+
+    def density(gamma, point, args):
+        penalty, shape = args
+        violation = jnp.maximum(0, constraints(gamma.value, shape))
+        return (jnp.vdot(gamma.grad, gamma.grad) + penalty * jnp.vdot(violation, violation)) / 2
+
+    mesh = skfem.MeshLine(np.linspace(-np.pi / 2 + 0.1, np.pi / 2 - 0.1, nodes + 2))
+    space = fem.Space(mesh, jn.Sphere(3), fixed="boundary")
+    start = space.interpolate(lambda t: jnp.array([jnp.cos(t[0]), jnp.sin(t[0]), 1.0]) / 2**0.5)
+    return fem.energy(density, space, quadrature="nodal"), start
+
+
+def main(nodes=200):
+    import matplotlib.pyplot as plt
+
+    from jaxnewton import plot
+
+    problem, start = build(nodes)
+    figure = plt.figure(figsize=(10, 4.5), layout="constrained")
+    for panel, h_ref in enumerate([0.1, 0.2], 1):
+        path = jn.follow_path(problem, start, (PENALTIES, h_ref))
+        curve = path.value[-1]
+        print(
+            f"  h_ref = {h_ref}: {len(PENALTIES)} penalties in {path.steps.sum()} steps, "
+            f"largest violation {polar_cap(curve.T, h_ref).max():.2e}"
+        )
+        ax = figure.add_subplot(1, 2, panel, projection="3d", elev=45, azim=10)
+        plot.sphere_curves({"start": start, "solution": curve}, ax, cap=1 - h_ref)
+        ax.set_title(f"$h_{{ref}}$ = {h_ref}")
+    return {"obstacle": figure}
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    for name, figure in main().items():
+        figure.savefig(f"{name}.png")
