@@ -17,8 +17,9 @@ CANTILEVER = np.array([[4.8e8, 3.231e8, 3.231e8], [1e6, 9.346e6, 9.346e6]])
 
 def deformation(x):
     """The chord and the turn of an element, in the frame of its midpoint."""
-    turn = jn.rotation_log(x["R"][0].T @ x["R"][1])
-    chord = jn.rotation_exp(-turn / 2) @ (x["R"][0].T @ (x["r"][1] - x["r"][0]))
+    (r0, r1), (R0, R1) = x["r"], x["R"]
+    chord = (r1 - r0) @ (R0 + R1) / 2
+    turn = jnp.cross(R1, R0).sum(axis=0) / 2  # the axis of R0ᵀ R1, times the sine of its angle
     return jnp.stack([chord, turn])
 
 
@@ -61,7 +62,7 @@ def tip_angle(path):
     return jnp.linalg.norm(jn.rotation_log(path["R"][-1, -1]))
 
 
-def main(nodes=199):
+def main(nodes=999):
     import matplotlib.pyplot as plt
 
     from jaxnewton import plot

@@ -23,14 +23,16 @@ def density(u, point, material):
     )
 
 
-def hedgehog(point):
-    """Up at the centre, and nearly down at the edge."""
-    angle = 0.9 * jnp.pi * jnp.linalg.norm(point) / RADIUS
-    return jnp.append(-0.9 * jnp.pi * jnp.sinc(angle / jnp.pi) * point / RADIUS, jnp.cos(angle))
+def ring_wall(point):
+    """Up at the centre, and down beyond a wall at half the radius."""
+    r, width = jnp.linalg.norm(point), RADIUS / 5
+    slope = jnp.sinh(r / width) / jnp.sinh(RADIUS / 2 / width)
+    return jnp.append(-2 * slope * point / (r + 1e-30), 1 - slope**2) / (1 + slope**2)
 
 
 def build(refinements):
-    space = fem.Space(skfem.MeshTri.init_circle(refinements).scaled(RADIUS), jn.Sphere(3))
+    mesh = skfem.MeshTri.init_circle(refinements).scaled(RADIUS)
+    space = fem.Space(mesh, jn.Sphere(3), degree=2)
     return fem.energy(density, space), space
 
 
@@ -46,8 +48,8 @@ def main(nodes=127):
 
     from jaxnewton import plot
 
-    problem, space = build(max(round(np.log2(nodes + 1)) - 1, 3))
-    solution = jn.solve(problem, space.interpolate(hedgehog), MATERIAL)
+    problem, space = build(max(round(np.log2(nodes + 1)) - 2, 3))
+    solution = jn.solve(problem, space.interpolate(ring_wall), MATERIAL)
     r, m_z, radius = profile(space, solution.value)
     energy = fem.integrate(density, space, solution.value, MATERIAL)
     print(

@@ -48,7 +48,9 @@ def recover(shape, measured, tolerance=1e-14, max_steps=300):
     @jax.jit
     def step(guess, state):
         value, grad = jax.value_and_grad(misfit)(guess)
-        update, state = optimizer.update(grad, state, guess, value=value, grad=grad, value_fn=misfit)
+        update, state = optimizer.update(
+            grad, state, guess, value=value, grad=grad, value_fn=misfit
+        )
         return optax.apply_updates(guess, update), state, value
 
     guess, misfits = jnp.zeros(len(KNOTS)), []

@@ -48,7 +48,8 @@ def range_basis(projector: Array, rank: int) -> Array:
     """Orthonormal rows that span the range of an orthogonal projector: pivoted Gram–Schmidt."""
     rows = []
     for _ in range(rank):
-        row = projector[jnp.argmax(jnp.sum(projector**2, axis=1))]
+        longest = jnp.argmax(jnp.sum(projector**2, axis=1))
+        row = jnp.where(jnp.arange(len(projector))[:, None] == longest, projector, 0).sum(axis=0)
         rows.append(row / jnp.sqrt(row @ row))
         projector = projector - jnp.outer(projector @ rows[-1], rows[-1])
     return jnp.stack(rows)

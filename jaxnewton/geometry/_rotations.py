@@ -62,7 +62,8 @@ def rotation_log(matrix: ArrayLike) -> Array:
     # Every row of 4 q qᵀ is a multiple of the unit quaternion q. Take the longest.
     lower = jnp.column_stack([axial, r + r.T + (1 - trace) * identity])
     rows = jnp.vstack([jnp.append(1 + trace, axial), lower])
-    q = rows[jnp.argmax(jnp.sum(rows * np.eye(4, dtype=r.dtype), axis=1))]
+    longest = jnp.argmax(jnp.stack([rows[i, i] for i in range(4)]))
+    q = jax.lax.select_n(longest, *rows)
     q = jnp.where(q[0] < 0, -q, q)
     scalar, square = q[0], q[1:] @ q[1:]
     # The tangent of a quarter of the angle stays below one.

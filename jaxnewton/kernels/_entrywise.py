@@ -26,14 +26,19 @@ class Kernel:
         self.jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         self._outputs, self._output_tree = jax.tree.flatten(shapes)
         self.program: Program | None = None
+        name = function.__name__
         try:
-            self._write_out(Interpreter(limit))
+            # Much of what is recorded turns out not to be needed.
+            program = self._write_out(Interpreter(3 * limit))
+            if len(program.operations) > limit:
+                raise Unsupported("too many operations")
         except Unsupported as reason:
-            logger.info("%s falls back to vmap: %s", function.__name__, reason)
+            logger.info("%s falls back to vmap: %s", name, reason)
         else:
-            logger.info("%s is entry-wise", function.__name__)
+            self.program = program
+            logger.info("%s is entry-wise: %d operations", name, len(program.operations))
 
-    def _write_out(self, interpreter: Interpreter) -> None:
+    def _write_out(self, interpreter: Interpreter) -> Program:
         avals = [*self.jaxpr.in_avals, *map(jax.typeof, self.jaxpr.consts)]
         arrays = [None] * len(self.jaxpr.in_avals) + list(self.jaxpr.consts)
         self._sources: list[tuple[int, tuple[int, ...]]] = []
@@ -51,7 +56,7 @@ class Kernel:
             values.append(value)
         split = len(self.jaxpr.in_avals)
         outputs = interpreter.evaluate(self.jaxpr, *values[:split], constants=values[split:])
-        self.program = Program(inputs, [entry for array in outputs for entry in array.flat])
+        return Program(inputs, [entry for array in outputs for entry in array.flat])
 
     def __call__(self, *arguments: Any, rows: tuple[int, ...] = ()) -> Any:
         """Evaluate once, or side by side for arguments with the leading axes `rows`."""

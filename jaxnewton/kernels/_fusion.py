@@ -31,14 +31,16 @@ def fused(function: Callable[..., Any], *arguments: Any) -> Any:
     def plain(constants: list[Any], leaves: list[Any]) -> list[jax.Array]:
         return jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, constants))(*leaves)
 
+    # JAX 0.10 aborts on an operand that the call never reads. So the call also returns a sum over
+    # all of them, and barriers keep XLA from dropping that sum or folding constants into it.
     @jax.jit
     def loop(*operands: Any) -> tuple[list[jax.Array], jax.Array]:
-        # JAX 0.10 aborts on an operand that the call never reads, so an entry of each is summed.
         entries = [jnp.ravel(a)[0].astype(float) for a in jax.tree.leaves(operands) if a.size]
         return plain(*operands), functools.reduce(lax.add, entries)
 
     @jax.custom_batching.custom_vmap
     def call(*operands: Any) -> list[jax.Array]:
+        operands = lax.optimization_barrier(operands)
         results = set_xla_metadata(loop(*operands), xla_cpu_small_call="true", inlineable="false")
         return lax.optimization_barrier(results)[0]
 

@@ -10,10 +10,9 @@ from jax import lax
 from ._entrywise import Kernel
 from ._fusion import fused, platform
 
-# Compile time sets these limits. Side by side, XLA makes a loop of its own for every output.
-_MOST_OPERATIONS = 20_000
-_MOST_OPERATIONS_SIDE_BY_SIDE = 2_000
-# Those loops repeat all that the outputs share, so on the CPU they pay only for the least kernels.
+# Compile time sets this limit: it grows faster than a kernel does, and the gain shrinks.
+_MOST_OPERATIONS = 6_000
+# Side by side, XLA makes a loop for each output. On the CPU that pays only for the least kernels.
 _FEWEST_OPERATIONS_IN_TURN = 50
 # Along a longer axis, array operations are efficient as they are.
 _LONGEST_AXIS = 32
@@ -31,13 +30,9 @@ def map_rows(function: Callable[..., Any], *rows: Any, style: Style = Style.FAST
     if style is Style.DIFFERENTIABLE or longest > _LONGEST_AXIS:
         return jax.vmap(function)(*rows)
     count = len(jax.tree.leaves(rows)[0])
-    may_loop = style is Style.FASTEST and platform() == "cpu"
     row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), rows)
     kernel = Kernel(function, row, _MOST_OPERATIONS)
-    if kernel.program is not None:
-        operations = len(kernel.program.operations)
-        if may_loop and operations >= _FEWEST_OPERATIONS_IN_TURN:
-            return fused(lambda rows: lax.map(lambda row: kernel(*row), rows), rows)
-        if operations > _MOST_OPERATIONS_SIDE_BY_SIDE:
-            return jax.vmap(function)(*rows)
+    worth_a_loop = kernel.program and len(kernel.program.operations) >= _FEWEST_OPERATIONS_IN_TURN
+    if worth_a_loop and style is Style.FASTEST and platform() == "cpu":
+        return fused(lambda rows: lax.map(lambda row: kernel(*row), rows), rows)
     return kernel(*rows, rows=(count,))

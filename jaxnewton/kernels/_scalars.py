@@ -1,5 +1,6 @@
 """Straight-line programs of scalar operations, simplified as they are recorded."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -42,6 +43,7 @@ _FOLD: dict[str, Callable[..., Any]] = {
     "and": np.bitwise_and, "or": np.bitwise_or, "not": np.invert,
     "convert_element_type": lambda a: a,
 }  # fmt: skip
+_MOST_REPEATED_OPERATIONS = 96
 _COMMUTATIVE = {"add", "mul", "max", "min", "eq", "ne", "and", "or"}
 
 
@@ -146,7 +148,31 @@ class Program:
                 constants[key] = lax.full(shape, scalar) if shape else np.asarray(scalar)
             return constants[key]
 
+        shared, ones = self._worth_keeping(), {}
         for v in self.operations:
             assert v.primitive is not None
             values[v] = v.primitive.bind(*map(value, v.operands), **v.params)
+            if v in shared:
+                if v.dtype not in ones:
+                    ones[v.dtype] = lax.broadcast(lax.optimization_barrier(v.dtype.type(1)), shape)
+                values[v] = lax.div(values[v], ones[v.dtype])
         return [value(output) for output in self.outputs]
+
+    def _worth_keeping(self) -> set[Variable]:
+        """The values that cost too much to compute again for each use.
+
+        XLA copies cheap operations into every user, which multiplies both run time and compile
+        time. It never copies a division, so `run` divides these by a one that it cannot see.
+        """
+        uses = Counter(a for v in self.operations for a in set(v.operands)) + Counter(self.outputs)
+        behind: dict[Scalar, set[Variable]] = {}
+        kept = set()
+        for v in self.operations:
+            own = {v}.union(*(behind.get(operand, ()) for operand in v.operands))
+            if uses[v] > 1 and v.primitive is lax.div_p:
+                continue
+            if v.dtype.kind == "f" and len(own) * (uses[v] - 1) >= _MOST_REPEATED_OPERATIONS:
+                kept.add(v)
+            else:
+                behind[v] = own
+        return kept

@@ -45,6 +45,7 @@ class _Elements(eqx.Module):
             F = functools.partial(self.call, data, base.args)
             return method(Transported(F, fields, free, x, base.args), *more)
 
+        element.__name__ = f"{method.__name__.strip('_')} of an element"
         gathered = map(self.gather, (base.free, base.x, *nodal))
         return map_rows(element, self.data, *gathered, style=base.style)
 

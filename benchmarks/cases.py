@@ -1,0 +1,114 @@
+"""What is measured, and the targets."""
+
+import math
+from typing import NamedTuple
+
+OURS = "jaxnewton"
+PARDISO = "jaxnewton, Pardiso"
+BATCH = "jaxnewton, each of 1,000"
+NGSOLVE = [f"NGSolve, {inverse}" for inverse in ("sparsecholesky", "pardiso", "umfpack")]
+
+
+class Contender(NamedTuple):
+    label: str
+    function: str  # within this package
+    extra: tuple = ()
+    sizes: tuple = (0, math.inf)
+    solves: int = 1  # in one call
+
+
+class Case(NamedTuple):
+    name: str
+    sizes: list[int]
+    quick_sizes: list[int]
+    contenders: list[Contender]  # the first gives the answer that the others must match
+
+
+def _harmonic_maps(shape, largest):
+    return [
+        Contender(OURS, f"ours.{shape}"),
+        Contender(PARDISO, f"ours.{shape}", (True,)),
+        *(
+            Contender(label, f"peers.with_ngsolve.{shape}", (label.split()[1],), (0, largest))
+            for label in NGSOLVE
+        ),
+    ]
+
+
+CASES = [
+    Case(
+        "geodesic",
+        [10**k for k in range(2, 7)],
+        [100, 10_000],
+        [
+            Contender(OURS, "ours.geodesic"),
+            Contender(BATCH, "ours.geodesic_batch", (1_000,), (100, 100), solves=1_000),
+            Contender("C", "peers.by_hand.c_geodesic"),
+            Contender("NumPy", "peers.by_hand.numpy_geodesic"),
+            Contender("CasADi", "peers.with_casadi.geodesic"),
+            Contender("Optimistix", "peers.with_optimistix.geodesic", sizes=(0, 1_000)),
+        ],
+    ),
+    Case(
+        "obstacle",
+        [200],
+        [50],
+        [
+            Contender(OURS, "ours.obstacle"),
+            Contender("IPOPT", "peers.with_casadi.obstacle"),
+            Contender("Pymanopt", "peers.with_pymanopt.obstacle"),
+        ],
+    ),
+    Case(
+        "rod",
+        [100, 1_000, 10_000],
+        [100],
+        [Contender(OURS, "ours.rod"), Contender("IPOPT", "peers.with_casadi.rod")],
+    ),
+    Case("square", [64, 128, 256, 512], [32], _harmonic_maps("square", 256)),
+    Case("cube", [24], [], _harmonic_maps("cube", 24)),
+]
+
+
+class Target(NamedTuple):
+    """`quantity` of `top` over that of `bottom`. Each is a case, a size and one or more labels."""
+
+    text: str
+    top: tuple
+    bottom: tuple
+    bound: str
+    quantity: str = "warm"
+
+
+def _faster(case, size, peers, bound, ours=OURS):
+    text = f"{case} {size:,}: {peers[0].split(',')[0]} / {ours}"
+    return Target(text, (case, size, *peers), (case, size, ours), bound)
+
+
+def _growth(small, large, bound, quantity):
+    text = f"geodesic, {quantity}: N = {large:,} / N = {small:,}"
+    return Target(text, ("geodesic", large, OURS), ("geodesic", small, OURS), bound, quantity)
+
+
+def _slower(size, peer, bound, quantity="warm"):
+    text = f"geodesic {size:,}, {quantity}: {OURS} / {peer}"
+    return Target(text, ("geodesic", size, OURS), ("geodesic", size, peer), bound, quantity)
+
+
+TARGETS = [
+    _faster("geodesic", 10_000, ["NumPy"], "≥ 3"),
+    _faster("geodesic", 100_000, ["NumPy"], "≥ 3"),
+    _faster("geodesic", 10_000, ["CasADi"], "≥ 4"),
+    _faster("geodesic", 100, ["CasADi"], "≥ 1"),
+    _faster("geodesic", 1_000, ["Optimistix"], "≥ 500"),
+    _slower(100_000, "C", "≤ 2.5"),
+    _slower(100, "Optimistix", "≤ 1.5", "first"),
+    _growth(100, 1_000_000, "≤ 1.5", "compile"),
+    _growth(100_000, 1_000_000, "≤ 15", "warm"),
+    _growth(100_000, 1_000_000, "≤ 10", "memory"),
+    _faster("geodesic", 100, [OURS], "≥ 1", BATCH),
+    _faster("rod", 1_000, ["IPOPT"], "≥ 5"),
+    _faster("rod", 10_000, ["IPOPT"], "≥ 5"),
+    _faster("square", 256, NGSOLVE, "≥ 2"),
+    _faster("square", 256, NGSOLVE, "≥ 5", PARDISO),
+]

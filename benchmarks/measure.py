@@ -1,0 +1,91 @@
+"""Time contenders, each in a process of its own, so that first calls and memory are its own.
+
+Warm calls take turns in rounds, and the fastest counts. A machine whose speed drifts then
+treats all contenders alike.
+"""
+
+import importlib
+import multiprocessing
+import resource
+import sys
+import time
+
+import numpy as np
+
+AGREEMENT = 1e-6
+SECONDS_A_TURN = 0.2
+SECONDS_A_CONTENDER = 30
+
+
+def timed(function):
+    start = time.perf_counter()
+    result = function()
+    return time.perf_counter() - start, result
+
+
+def peak_memory():
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+
+
+def serve(pipe, contender, size, device):
+    try:
+        module, _, name = contender.function.rpartition(".")
+        build = getattr(importlib.import_module(f"benchmarks.{module}"), name)
+        where = "cpu"
+        if jax := sys.modules.get("jax"):
+            jax.config.update("jax_enable_x64", True)
+            jax.config.update("jax_default_device", jax.devices(device)[0])
+            where = (jax.numpy.zeros(1) + 1).device.device_kind  # starts the back end, untimed
+        setup, run = timed(lambda: build(size, *contender.extra))
+        first, (answer, steps) = timed(run)
+    except ImportError as error:
+        return pipe.send({"skipped": str(error)})
+    except Exception as error:
+        return pipe.send({"failed": repr(error)})
+    pipe.send({"setup": setup, "first": first, "steps": steps, "answer": answer, "device": where})
+    while pipe.recv():
+        times = [timed(run)[0]]
+        while sum(times) < SECONDS_A_TURN:
+            times.append(timed(run)[0])
+        pipe.send({"times": times, "memory": peak_memory()})
+
+
+def receive(pipe):
+    try:
+        return pipe.recv()
+    except EOFError:
+        return {"failed": "the process died"}
+
+
+def measure(case, size, contenders, device, rounds):
+    """One result for each contender. Only those whose answer agrees with the first are timed."""
+    context, workers, reference = multiprocessing.get_context("spawn"), [], None
+    for contender in contenders:
+        print(f"{case} {size:,}: {contender.label}", flush=True)
+        pipe, theirs = context.Pipe()
+        process = context.Process(target=serve, args=(theirs, contender, size, device), daemon=True)
+        process.start()
+        theirs.close()
+        result = {"case": case, "size": size, "label": contender.label} | receive(pipe)
+        if (answer := result.pop("answer", None)) is not None:
+            reference = answer if reference is None else reference
+            result["difference"] = float(np.abs(answer - reference).max())
+            if not result["difference"] <= AGREEMENT:
+                result["failed"] = f"its answer differs by {result['difference']:.1e}"
+        workers.append((contender, process, pipe, result, []))
+
+    for _ in range(rounds):
+        for _, _, pipe, result, times in workers:
+            if not {"skipped", "failed"} & result.keys() and sum(times) < SECONDS_A_CONTENDER:
+                pipe.send(True)
+                result.update(receive(pipe))
+                times += result.pop("times", [])
+
+    for contender, process, _, result, times in workers:
+        process.kill()
+        process.join()
+        if times and "failed" not in result:
+            result["warm"] = min(times) / contender.solves
+            result["compile"] = max(result["first"] - min(times), 0)
+    return [result for _, _, _, result, _ in workers]
