@@ -1,0 +1,27 @@
+"""The suite's bookkeeping, and the peers that need nothing installed. No test is timed."""
+
+import json
+
+from benchmarks import report
+from benchmarks.cases import Contender
+from benchmarks.measure import measure
+
+
+def test_agreeing_peers_are_timed_and_others_are_reported(tmp_path):
+    contenders = [
+        Contender("jaxnewton", "ours.geodesic"),
+        Contender("NumPy", "peers.by_hand.numpy_geodesic"),
+        Contender("absent", "peers.with_nothing.geodesic"),
+        Contender("another problem", "ours.obstacle"),
+    ]
+    results = ours, peer, absent, other = measure("geodesic", 20, contenders, "cpu", rounds=1)
+    assert peer["difference"] < 1e-13
+    assert ours["steps"] == peer["steps"] == 5
+    assert "with_nothing" in absent["skipped"]
+    assert "differs" in other["failed"]
+    assert ["warm" in result for result in results] == [True, True, False, False]
+
+    report.write(results, tmp_path)
+    assert json.loads((tmp_path / "results.json").read_text())["results"] == results
+    assert "skipped" in (tmp_path / "results.md").read_text(encoding="utf-8")
+    assert (tmp_path / "scaling.png").exists()

@@ -1,0 +1,205 @@
+"""Never a false success, and always a cause: for every linear solver."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import arc, each_solver, elastic, geodesic_terms, segments
+
+import jaxnewton as jn
+from jaxnewton import Status
+
+# Each acts on two unknowns, with a parameter. One compiled problem holds them all.
+EQUATIONS = {
+    "log": lambda x, p: jnp.log(x),
+    "square": lambda x, p: x**2 - p,
+    "parabola": lambda x, p: x**2 - 2 * x,
+    "pole": lambda x, p: 1 / (x - p),
+    "cusp": lambda x, p: jnp.sqrt(abs(x - 1)) + p,
+    "exp": lambda x, p: jnp.exp(x) - p,
+    "noisy": lambda x, p: jnp.log(p * jnp.exp(x)) - jnp.log(p) - 0.3,
+    "zero": lambda x, p: x + x[::-1] ** 2 + 0.3 * x[::-1],
+    "double": lambda x, p: jnp.array([x[0] - 3, x[1] ** 2]),
+    "circle": lambda x, p: x * (x @ x - 2),
+    "floating": lambda x, p: 0.1 * jnp.array([x[0] - 3 * x[1], (3 * x[1] - x[0]) / 7]) - p,
+    "norm": lambda x, p: x + jnp.linalg.norm(x) - 1,
+    "sqrt": lambda x, p: jnp.sqrt(x) - 1,
+    "wild": lambda x, p: (
+        jnp.array([jnp.sin(3 * x[0]) + x[1] ** 2, x[0] * x[1] + jnp.tanh(x[1])]) - p
+    ),
+}
+
+
+def residual(x, e, _, args):
+    which, p = args
+    return jax.lax.switch(which, list(EQUATIONS.values()), x, p) @ e
+
+
+PROBLEM = jn.Problem(jn.Term(residual, [[0, 1]]), jn.Euclidean())
+
+
+def run(solver, name, start, p=0.0, **options):
+    args = list(EQUATIONS).index(name), p
+    start = np.broadcast_to(np.asarray(start, float), 2)
+    solution = jn.solve(PROBLEM, start, args, linear_solver=solver, throw=False, **options)
+    assert np.isfinite(solution.value).all()
+    return solution
+
+
+def singular(solver):
+    return Status.LINEAR_SOLVER_FAILED if isinstance(solver, jn.Krylov) else Status.SINGULAR
+
+
+@each_solver
+@pytest.mark.parametrize(
+    ("name", "start", "p", "root"),
+    [
+        ("log", 10, 0.0, 1),
+        ("exp", -5, 2.0, np.log(2)),
+        ("square", 2, 4.0, 2),
+        ("square", 0, 0.0, 0),
+        ("square", 2**0.5, 2.0, 2**0.5),
+        ("square", 1e-8, 2e-18, 2**0.5 * 1e-9),
+        ("square", 1.0, 2e-18, 2**0.5 * 1e-9),
+        ("square", 1e8, 2e14, 2**0.5 * 1e7),
+        ("zero", (0.2, 0.1), 0.0, 0),
+    ],
+)
+def test_converges(solver, name, start, p, root):
+    solution = run(solver, name, start, p)
+    assert solution.status is Status.CONVERGED
+    assert_allclose(solution.value, root, rtol=1e-14, atol=0 if root else 1e-16)
+
+
+@each_solver
+def test_the_step_shrinks_where_it_leaves_the_domain(solver):
+    assert run(solver, "log", 10).history.alpha[0] < 0.5
+
+
+@each_solver
+def test_noise_in_the_residual_does_not_hide_convergence(solver):
+    for p in np.geomspace(1e100, 1e300, 10):
+        solution = run(solver, "noisy", 1.0, p)
+        again = run(solver, "noisy", solution.value * (1 + 1e-13), p)
+        assert solution.converged
+        assert again.converged
+        assert_allclose(again.value, 0.3, atol=1e-12)
+
+
+@each_solver
+def test_no_root_fails_promptly(solver):
+    for start in (1.0, 0.7, -30.0):
+        solution = run(solver, "square", start, -1.0)
+        assert solution.status in (Status.DAMPING_TOO_SMALL, singular(solver))
+        assert solution.steps < 30
+
+
+@each_solver
+@pytest.mark.parametrize(
+    ("name", "start", "p"), [("pole", 1e-12, 0.0), ("pole", 1 + 1e-12, 1.0), ("cusp", 2.0, 1e-3)]
+)
+def test_a_tiny_step_is_no_root(solver, name, start, p):
+    assert not run(solver, name, start, p).converged
+
+
+def test_a_tiny_step_within_atol_is_no_root():
+    assert run(jn.DenseLU(), "pole", 1e-12, atol=1e-6).status is Status.TOO_MANY_STEPS
+
+
+@each_solver
+@pytest.mark.parametrize(("name", "start", "p"), [("parabola", 1, 0.0), ("floating", (1, 2), 1.0)])
+def test_singular(solver, name, start, p):
+    solution = run(solver, name, start, p)
+    assert solution.status is singular(solver)
+    assert solution.steps <= 2
+    assert "singular" in solution.message
+    assert "symmetry" in solution.message
+
+
+@each_solver
+@pytest.mark.parametrize(
+    ("name", "start"), [("double", 0), ("circle", (1.3, 0.9)), ("floating", (1, 2))]
+)
+def test_a_true_root_or_singular(solver, name, start):
+    solution = run(solver, name, start)
+    if solution.converged:
+        assert_allclose(EQUATIONS[name](solution.value, 0), 0, atol=1e-14)
+    else:
+        assert solution.status is singular(solver)
+
+
+@each_solver
+def test_what_is_not_finite_is_named(solver):
+    assert run(solver, "log", -1).status is Status.NONFINITE_RESIDUAL
+    assert run(solver, "norm", 0).status is Status.NONFINITE_DERIVATIVE
+    assert run(solver, "sqrt", (0, 1)).status is Status.NONFINITE_DERIVATIVE
+
+
+@each_solver
+def test_converged_implies_a_small_residual(solver):
+    rng, converged = np.random.default_rng(3), 0
+    for start, p in zip(rng.normal(size=(100, 2)), rng.normal(size=100), strict=True):
+        solution = run(solver, "wild", start, p)
+        if solution.converged:
+            assert_allclose(EQUATIONS["wild"](solution.value, p), 0, atol=1e-12)
+            converged += 1
+    assert 20 < converged < 100
+
+
+def test_full_steps_return_the_last_good_iterate():
+    solution = run(jn.DenseLU(), "log", 10, damping=None)
+    assert solution.status is Status.NONFINITE_RESIDUAL
+    assert_allclose(solution.value, 10)
+    assert run(jn.DenseLU(), "square", 2**0.5, 2.0, damping=None).converged
+
+
+def test_throw_raises_with_advice_and_keeps_the_iterate():
+    start, args = np.full(2, 1e-12), (list(EQUATIONS).index("pole"), 0.0)
+    with pytest.raises(jn.SolveError, match="max_steps") as caught:
+        jn.solve(PROBLEM, start, args, linear_solver=jn.DenseLU())
+    assert caught.value.solution.steps == 100
+    with pytest.raises(Exception, match="max_steps"):
+        jax.jit(lambda x: jn.solve(PROBLEM, x, args).value)(start).block_until_ready()
+
+
+@each_solver
+@pytest.mark.parametrize("free", [0, 1])
+def test_few_free_nodes(solver, free):
+    start, h, _ = arc(1)
+    start[1] = [0.8, 0.6, 0]
+    fixed = np.array([True, not free, True])
+    problem = jn.Problem(jn.Term(elastic, segments(3), [h, h]), jn.Sphere(3), fixed=fixed)
+    value = jn.solve(problem, start, 0.0, linear_solver=solver).value
+    assert (value[fixed] == start[fixed]).all()
+    assert_allclose(value[1], [1, 0, 0] if free else start[1], atol=1e-14)
+
+
+def test_missing_boundary_data_on_a_long_chain_is_singular():
+    n = 2000
+    weights = np.random.default_rng(0).uniform(1, 2, n - 1)
+    term = jn.Term(
+        lambda x, e, w, _: w * (x[1] - x[0]) * (e[1] - e[0]) + e[0], segments(n), weights
+    )
+    assert (
+        jn.solve(jn.Problem(term, jn.Euclidean()), np.ones(n), throw=False).status
+        is Status.SINGULAR
+    )
+
+
+def test_leaves_of_very_different_sizes_are_each_accurate():
+    def residual(x, e, _):
+        return (x["big"] ** 2 - 2e14) * e["big"] + (x["small"] ** 2 - 2e-18) * e["small"]
+
+    problem = jn.Problem(residual, {"big": jn.Euclidean(), "small": jn.Euclidean()})
+    value = jn.solve(problem, {"big": 1.5e7, "small": 1e-6}).value
+    assert_allclose([value["big"], value["small"]], [2**0.5 * 1e7, 2**0.5 * 1e-9], rtol=1e-14)
+
+
+def test_converges_at_the_round_off_floor():
+    problem, start = geodesic_terms(20_000)
+    solution = jn.solve(problem, start, 3.0, rtol=0.0)
+    assert solution.steps <= 9
+    again = jn.solve(problem, solution.value, 3.0, rtol=0.0)
+    assert again.steps <= 3
+    assert_allclose(again.value, solution.value, atol=1e-10)

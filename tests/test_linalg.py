@@ -1,0 +1,170 @@
+"""Every linear solver against NumPy's dense LU, on seeded random structures."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose
+from support import each_solver, geodesic_terms, output_of, python, segments
+
+import jaxnewton as jn
+from jaxnewton.linalg import Operator, Pattern, Stencil, _host, lowest_eigenvalues
+from problems import harmonic_map
+
+
+def structures(rng):
+    def free(count, width):
+        return rng.random((count, width)) > 0.1
+
+    def square(*nodes):
+        return Stencil(nodes, nodes)
+
+    chain = segments(13)
+    ring = rng.permutation(13)[np.vstack([chain, [12, 0]])]
+    graph = [square(rng.integers(0, 12, (20, 3))), square(np.arange(12)[:, None])]
+    return {
+        "chain": Pattern([free(13, 2)], [square(chain)]),
+        "mixed": Pattern([free(13, 3), free(12, 1)], [square(chain, np.arange(12)[:, None])]),
+        "ring": Pattern([free(13, 1)], [square(ring)]),
+        "graph": Pattern([free(12, 2)], graph),
+    }
+
+
+def random_system(pattern, rng, zero_diagonal):
+    """Entries for the pattern, and their dense sum. A zero diagonal forces pivoting."""
+    entries, matrix = [], np.diag(~pattern.is_free * 1.0)
+    for stencil in pattern.stencils:
+        rows, columns = (
+            pattern.unknowns(stencil.rows)[:, :, None],
+            pattern.unknowns(stencil.columns)[:, None],
+        )
+        kept = (
+            pattern.is_free[rows] & pattern.is_free[columns] & ~(zero_diagonal & (rows == columns))
+        )
+        entries.append(rng.normal(size=kept.shape) * kept)
+        np.add.at(matrix, (rows, columns), entries[-1])
+    return entries, matrix
+
+
+def solve_with(plan, transpose=False):
+    @jax.jit
+    def solve(entries, matrix, rhs):
+        factors = plan.factor(Operator(entries, lambda v: matrix @ v, lambda: None), transpose)
+        return factors.release(factors.solve(rhs))
+
+    return solve
+
+
+@each_solver
+@pytest.mark.parametrize("structure", ["chain", "mixed", "ring", "graph"])
+def test_agrees_with_dense_lu(solver, structure):
+    rng = np.random.default_rng(7)
+    pattern = structures(rng)[structure]
+    solver = jn.Krylov(restart=60) if isinstance(solver, jn.Krylov) else solver
+    transpose = structure in ("mixed", "ring")
+    solve, solved = solve_with(solver.plan(pattern), transpose), 0
+    for draw in range(20):
+        entries, matrix = random_system(pattern, rng, zero_diagonal=draw % 2 == 1)
+        if (condition := np.linalg.cond(matrix)) < 1e5:
+            rhs = rng.normal(size=pattern.size) * pattern.is_free
+            expected = np.linalg.solve(matrix.T if transpose else matrix, rhs)
+            error = abs(solve(entries, matrix, rhs) - expected).max() / abs(expected).max()
+            assert error < 1e-13 * condition
+            solved += 1
+    assert solved >= 8
+
+
+@pytest.mark.parametrize("solver", [jn.BlockTridiagonal(), jn.CyclicReduction()], ids=["LU", "QR"])
+@pytest.mark.parametrize(("count", "width"), [(1000, 1), (1, 3), (6, 16), (4, 40)])
+def test_chains_are_backward_stable_whatever_the_row_units(solver, count, width):
+    rng = np.random.default_rng(1)
+    nodes = [segments(count) if count > 1 else np.zeros((1, 1), int)]
+    pattern = Pattern([np.ones((count, width), bool)], [Stencil(nodes, nodes)])
+    (entries,), matrix = random_system(pattern, rng, zero_diagonal=False)
+    units, rhs = 10 ** rng.uniform(-15, 15, pattern.size), rng.normal(size=pattern.size)
+    entries *= units[pattern.unknowns(nodes)][:, :, None]
+    x = solve_with(solver.plan(pattern))([entries], matrix, units * rhs)
+    assert abs(matrix @ x - rhs).max() < 1e-13 * abs(matrix).sum(axis=1).max() * abs(x).max()
+
+
+def test_lowest_eigenvalues_of_a_long_indefinite_chain():
+    n = 20_000
+    matrix = scipy.sparse.diags_array([-1, 2 - 5e-8, -1], offsets=[-1, 0, 1], shape=(n, n)).tocsc()
+    exact = 4 * np.sin(np.arange(1, 4) * np.pi / (2 * n + 2)) ** 2 - 5e-8
+    assert_allclose(lowest_eigenvalues(matrix, 3), exact, rtol=1e-6)
+
+
+def test_a_mesh_is_no_chain():
+    problem, space = harmonic_map.build(140)
+    with pytest.raises(ValueError, match="not a chain"):
+        jn.solve(
+            problem, space.interpolate(harmonic_map.exact), linear_solver=jn.BlockTridiagonal()
+        )
+
+
+def test_sparse_lu_factors_once_a_step_and_from_two_threads(monkeypatch):
+    problem, start = geodesic_terms(8)
+    factored, original = [], _host._factored
+    monkeypatch.setattr(_host, "_factored", lambda *a: factored.append(1) or original(*a))
+
+    def solve(strength):
+        return jn.solve(problem, start, strength, linear_solver=jn.SparseLU())
+
+    assert solve(3.0).steps == len(factored)
+    strengths = np.linspace(0, 3, 40)
+    with ThreadPoolExecutor(2) as pool:
+        together = [solution.value for solution in pool.map(solve, strengths)]
+    assert_allclose(together, [solve(strength).value for strength in strengths], atol=1e-14)
+    assert not _host._factors
+
+
+MEMORY = """
+import resource, jax, numpy as np, jaxnewton as jn
+jax.config.update("jax_enable_x64", True)
+from problems import harmonic_map
+
+problem, space = harmonic_map.build(24)
+start = space.interpolate(harmonic_map.dented)
+hard = start.at[300].multiply(-1)
+for count in (20, 200):
+    for i in range(count):
+        x0 = hard if i % 2 else space.interpolate(harmonic_map.exact)
+        solution = jn.solve(problem, x0, max_steps=3, linear_solver=jn.SparseLU(), throw=False)
+        assert solution.converged != i % 2
+    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+"""
+
+
+def test_sparse_lu_memory_is_flat_also_after_failures():
+    before, after = map(int, output_of(python("-c", MEMORY)).split()[-2:])
+    assert after < 1.05 * before  # the 600 factorisations would more than double it
+
+
+def test_krylov_reports_failure_and_takes_a_preconditioner():
+    n = 20_000  # beyond the limit of the dense solver
+    weights = jnp.geomspace(1, 1e8, n)
+
+    def residual(x, e, load):
+        return e @ (weights * (x + 0.1 * jnp.roll(x, 1) ** 3 + 0.1 * x.mean() - load))
+
+    problem, options = jn.Problem(residual, jn.Euclidean()), {"restart": 10, "max_restarts": 3}
+    load = np.linspace(0, 1, n)
+    with pytest.raises(jn.SolveError, match="Krylov solver failed"):
+        jn.solve(problem, np.zeros(n), load, linear_solver=jn.Krylov(**options))
+    solver = jn.Krylov(lambda x, r, args: r / weights, **options)
+    x = jn.solve(problem, np.zeros(n), load, linear_solver=solver).value
+    assert_allclose(x + 0.1 * np.roll(x, 1) ** 3 + 0.1 * x.mean(), load, atol=1e-12)
+
+
+def test_block_jacobi_solves_a_block_diagonal_matrix_at_once():
+    blocks = np.random.default_rng(0).normal(size=(50, 2, 2))
+    plain = jn.Problem(
+        lambda x, e, _: jnp.vdot(jnp.matvec(blocks, x) - 1, e), jn.Euclidean(2), coupling=0
+    )
+    term = jn.Term(lambda x, e, A, _: (A @ x[0] - 1) @ e[0], np.arange(50), blocks)
+    for problem in (plain, jn.Problem(term, jn.Euclidean(2))):
+        x = jn.solve(problem, np.zeros((50, 2)), linear_solver=jn.Krylov(restart=2, max_restarts=1))
+        assert_allclose(x.value, np.linalg.solve(blocks, np.ones(2)), rtol=1e-9)
