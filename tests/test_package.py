@@ -1,0 +1,52 @@
+"""The public names, the layers, and what an import does."""
+
+import ast
+import re
+
+import pytest
+from support import ROOT, output_of, python
+
+import jaxnewton as jn
+from jaxnewton import fem, plot
+
+PUBLIC = {
+    jn: """AffineCovariant BlockTridiagonal Bundle CyclicReduction DenseLU Euclidean Grassmann
+        Hyperbolic KernelBundle Krylov LevelSet Manifold Pardiso Problem Rotations SPD Solution
+        SolveError SparseLU Sphere Status Stiefel Term check descend follow_path linearize
+        multiplier rotation_exp rotation_log solve stability""",
+    fem: "Integral Space energy integrate read_mesh weak_form write_vtu",
+    plot: "convergence curves damping direction_field sphere_curves",
+}
+LAYERS = ["kernels", "geometry", "linalg", "system", "newton", "fem"]
+
+
+@pytest.mark.parametrize("module", PUBLIC, ids=lambda module: module.__name__)
+def test_public_names_are_pinned_and_documented(module):
+    assert sorted(module.__all__) == PUBLIC[module].split()
+    reference = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    for name in module.__all__:
+        assert getattr(module, name).__doc__
+        assert re.search(rf"`{name}\b", reference), name
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_one_way(layer):
+    allowed = set(LAYERS[: LAYERS.index(layer)]) - ({"geometry"} if layer == "linalg" else set())
+    for path in (ROOT / "jaxnewton" / layer).glob("*.py"):
+        source = path.read_text(encoding="utf-8")
+        imports = [node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.ImportFrom)]
+        assert {node.module for node in imports if node.level == 2} <= allowed, path
+        assert "jax._src" not in source
+
+
+IMPORT = """
+import sys, jax
+before = dict(jax.config.values)
+import jaxnewton, jaxnewton.fem
+assert {name: jax.config.values[name] for name in before} == before
+print("matplotlib" in sys.modules)
+"""
+
+
+def test_importing_changes_no_setting_and_loads_no_matplotlib():
+    assert output_of(python("-c", IMPORT)).split()[-1] == "False"
