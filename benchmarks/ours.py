@@ -6,7 +6,9 @@ import skfem
 
 import jaxnewton as jn
 from problems import geodesic as elastic
-from problems import harmonic_map, obstacle as capped, rod as inextensible
+from problems import harmonic_map
+from problems import obstacle as capped
+from problems import rod as inextensible
 
 from .peers import CAP, PENALTIES, STRENGTH
 

@@ -1,4 +1,4 @@
-"""Plots of solutions and of their convergence. Each draws on `ax`, or on new axes, and returns it."""
+"""Plots of solutions and their convergence. Each draws on `ax`, or new axes, and returns it."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -45,9 +45,8 @@ def sphere_curves(
     """
     ax = _axes(ax, "3d")
     ax.computed_zorder = False
-    for height, colour, opacity in [(-1, "0.8", 0.25)] + [(cap, "tab:red", 0.4)] * (
-        cap is not None
-    ):
+    shades = [(-1.0, "0.8", 0.25)] + ([] if cap is None else [(cap, "tab:red", 0.4)])
+    for height, colour, opacity in shades:
         polar, around = np.meshgrid(
             np.linspace(0, np.arccos(height), 25), np.linspace(0, 2 * np.pi, 49)
         )

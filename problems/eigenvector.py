@@ -43,9 +43,8 @@ def main(nodes=100):
     solutions = {}
     for mode in range(1, min(nodes, 3) + 1):
         value, solution = eigenpair(problem, t, matrices, mode)
-        print(
-            f"  μ = {value:.8f} in {solution.steps} steps, {abs(reference - value).min():.0e} from SciPy's"
-        )
+        error = abs(reference - value).min()
+        print(f"  μ = {value:.8f} in {solution.steps} steps, {error:.0e} from SciPy's")
         solutions[f"μ = {value:.2f}"] = solution
         left.plot(t, solution.value)
     left.set(xlabel="t", ylabel="eigenvector")

@@ -45,9 +45,8 @@ def main(nodes=63):
 
     problem, space = build(nodes + 1)
     solution = jn.solve(problem, space.interpolate(dented))
-    print(
-        f"  {solution.status} in {solution.steps} steps, L² error {error(space, solution.value):.3e}"
-    )
+    distance = error(space, solution.value)
+    print(f"  {solution.status} in {solution.steps} steps, L² error {distance:.3e}")
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
     plot.direction_field(space, solution.value, left, arrows=16)

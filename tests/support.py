@@ -63,9 +63,10 @@ def steps_of(solution):
 
 
 def assert_quadratic(solution, constant=10):
-    """From the first step below 0.1 down to round-off, each is at most a multiple of the last²."""
+    """After each full step below 0.1, down to round-off, the next is about its square."""
     steps = steps_of(solution)
-    telling = (steps[:-1] < 0.1) & (steps[1:] > 1e-13)
+    full = np.asarray(solution.history.alpha)[: len(steps) - 1] == 1
+    telling = full & (steps[:-1] < 0.1) & (steps[1:] > 1e-13)
     assert telling.any()
     assert (steps[1:][telling] <= constant * steps[:-1][telling] ** 2).all(), steps
 

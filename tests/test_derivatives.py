@@ -1,4 +1,4 @@
-"""Derivatives through `solve`, against finite differences. The geodesic's matrix is not symmetric."""
+"""Derivatives through `solve`, against differences. The geodesic's matrix is not symmetric."""
 
 import equinox as eqx
 import jax
@@ -46,18 +46,28 @@ def expected():
 
 
 @each_solver
-def test_gradient_jvp_and_hessian(solver, expected):
+def test_gradient_and_jvp(solver, expected):
     @jax.jit
     def derivatives(p):
-        def gradient_twice(p):
-            (value, gradient) = jax.value_and_grad(loss)(p, solver)
-            return (value, gradient), gradient
+        _, push = jax.linearize(lambda p: loss(p, solver), p)
+        return jax.vmap(push)(jnp.eye(5)), jax.linear_transpose(push, p)(1.0)[0]
 
-        return jax.jacfwd(gradient_twice, has_aux=True)(p)
-
-    (forward, hessian), reverse = derivatives(P)
     assert (abs(expected[0]) > 1e-3).all()
-    assert_allclose([forward, reverse], [expected[0]] * 2, rtol=1e-7)
+    assert_allclose(derivatives(P), [expected[0]] * 2, rtol=1e-7)
+
+
+@each_solver
+def test_hessian(solver):
+    def residual(x, e, _, p):  # solved by (a², b a⁴), with a matrix that is not symmetric
+        return (jnp.sqrt(x[0]) - p[0]) * e[0] + (x[1] - p[1] * x[0] ** 2) * e[1]
+
+    problem = jn.Problem(jn.Term(residual, [[0, 1]]), jn.Euclidean())
+    hessian = jax.hessian(lambda p: jn.solve(problem, np.ones(2), p, linear_solver=solver).value[1])
+    assert_allclose(jax.jit(hessian)(np.array([2.0, 3.0])), [[144, 32], [32, 0]], atol=1e-7)
+
+
+def test_hessian_on_the_sphere(expected):
+    hessian = jax.jit(jax.hessian(lambda p: loss(p, None)))(P)
     assert_allclose(hessian, expected[1], rtol=1e-4, atol=1e-6)
 
 

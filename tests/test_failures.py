@@ -187,6 +187,17 @@ def test_missing_boundary_data_on_a_long_chain_is_singular():
     )
 
 
+@each_solver
+def test_one_nan_among_many_nodes_is_seen(solver):
+    """XLA's vectorised maximum drops NaN, and only long arrays are vectorised."""
+    n = 4200 if isinstance(solver, jn.DenseLU) else 20_000
+    term = jn.Term(lambda x, e, *_: jnp.log(x) @ e, np.arange(n))
+    start = np.where(np.arange(n) == n // 3, -1.0, 1.0)
+    solution = jn.solve(jn.Problem(term, jn.Euclidean()), start, linear_solver=solver, throw=False)
+    assert solution.status is Status.NONFINITE_RESIDUAL
+    assert (solution.value == start).all()
+
+
 def test_leaves_of_very_different_sizes_are_each_accurate():
     def residual(x, e, _):
         return (x["big"] ** 2 - 2e14) * e["big"] + (x["small"] ** 2 - 2e-18) * e["small"]

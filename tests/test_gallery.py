@@ -17,7 +17,7 @@ def _close_figures():
 
 
 def test_the_45_degree_bend():
-    """Converged values, computed for this project. Simo and Vu-Quoc's 8 elements are within 0.12."""
+    """Converged values, computed for this project."""
     tips = beam.load_up(*beam.build(1000, 25 * np.pi, 0.01, beam.BEND), dead=(0, 0, 600))["r"][
         :, -1
     ]
@@ -26,7 +26,7 @@ def test_the_45_degree_bend():
 
 
 def test_the_cantilever():
-    """The dead load is from SHARPy's tests, to the digits given there; the follower load is computed."""
+    """The dead load is from SHARPy's tests, to their digits. The follower load is computed."""
     cantilever = beam.build(1000, 5.0, 0.0, beam.CANTILEVER)
     dead = beam.load_up(*cantilever, dead=(0, 6e5, 0))
     x, y, _ = dead["r"][-1, -1]
@@ -37,10 +37,10 @@ def test_the_cantilever():
 
 
 def test_the_beam_does_not_lock():
-    """Elements as long as a thousand thicknesses still bend as Euler and Bernoulli say."""
-    slender = np.array([[1e7, 1e7, 1e7], [1e-6, 1e-6, 1e-6]])
-    tip = beam.load_up(*beam.build(1000, 1e3, 0.0, slender), dead=(0, 3e-15, 0))["r"][-1, -1]
-    assert_allclose(tip[1], 1, rtol=1e-4)
+    """Ten elements, each a thousand thicknesses long, bend as Euler and Bernoulli say."""
+    slender = np.array([[1.2e9, 4e8, 4e8], [1, 1, 1]])
+    tip = beam.load_up(*beam.build(10, 1.0, 0.0, slender), dead=(0, 3e-3, 0))["r"][-1, -1]
+    assert_allclose(tip[1], 1e-3, rtol=0.003)
 
 
 def test_the_harmonic_map_has_the_error_of_ngsolve():

@@ -122,6 +122,9 @@ def test_500_warm_started_solves_track_a_target_without_drift(manifold, special)
     def distance(x, target):
         if isinstance(manifold, jn.Grassmann):
             x, target = x @ x.mT, target @ target.mT
+        if isinstance(manifold, jn.SPD):
+            change = jnp.linalg.solve(target, x - target)
+            return jnp.vdot(change, change.mT)
         return jnp.sum((x - target) ** 2)
 
     problem, start = jn.Problem.from_energy(distance, manifold), random_points(manifold, 2)

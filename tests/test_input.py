@@ -44,7 +44,9 @@ def test_float32_beside_float64():
     problem, start = geodesic_terms(30)  # its data are float64
     single = jn.solve(problem, start.astype(np.float32), 3.0).value
     assert single.dtype == np.float32
-    assert_allclose(single, jn.solve(problem, start, 3.0).value, atol=1e-5)
+    assert_allclose(
+        single, jn.solve(problem, start, 3.0).value, atol=30**2 * np.finfo(np.float32).eps
+    )
 
 
 @pytest.mark.parametrize("bad", [[0, 0, 0], [0, 0, 1.001], [np.nan, 0, 1]])

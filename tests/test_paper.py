@@ -57,16 +57,22 @@ def test_obstacle_iterations():
 
 def test_obstacle_path():
     curve = jn.follow_path(*obstacle.build(200), (obstacle.PENALTIES, 0.1)).value[-1]
-    length = np.sum(2 * np.arcsin(np.linalg.norm(np.diff(curve, axis=0), axis=1) / 2))
+    length = np.linalg.norm(np.diff(curve, axis=0), axis=1).sum()
     published([curve[:, 2].max() - 0.9, length], [3.427984e-5, 1.687540044943])  # computed
 
 
 def test_obstacle_with_two_constraints():
     def two_caps(y, h_ref):
-        return jnp.array([y[2] - 1 + h_ref, y @ jnp.array([0.5, 0.4, 0.768]) - 0.99])
+        return jnp.array([y[2] - 1 + h_ref, y @ jnp.array([0.3, 0.35, 0.887]) - 0.97])
 
     curve = jn.follow_path(*obstacle.build(60, two_caps), (obstacle.PENALTIES, 0.2)).value[-1]
     assert_allclose(np.max([two_caps(y, 0.2) for y in curve], axis=0), 0, atol=1e-3)  # both touch
+
+
+def test_damping_gets_past_the_kinks_of_a_stiff_penalty():
+    problem, start = obstacle.build(200)
+    expected = jn.follow_path(problem, start, (obstacle.PENALTIES, 0.1)).value[-1]
+    published(jn.solve(problem, start, (obstacle.PENALTIES[-1], 0.1)).value, expected)
 
 
 def test_rod():

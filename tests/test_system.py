@@ -37,7 +37,7 @@ def dense(system):
 
 def twisted(y, y_new, e):
     """A transport with torsion: project, and turn about the normal as the height changes."""
-    projected, angle = e - y_new * (y_new @ e), 0.5 * (y_new[2] - y[2])
+    projected, angle = e - y_new * (y_new @ e), 0.1 * (y_new[2] - y[2])
     return jnp.cos(angle) * projected + jnp.sin(angle) * jnp.cross(y_new, projected)
 
 

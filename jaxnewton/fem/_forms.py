@@ -87,7 +87,9 @@ def integrate(
         quadrature = 2 * max(space.degree for space in listed_spaces(spaces)) + 2
     values = jax.tree.map(Space._checked, spaces, x)
     terms = _terms(density, spaces, quadrature, _Quantity)
-    return sum(_total(term.function, values, term.nodes, term.data, args) for term in terms)
+    return jax.tree.reduce(
+        jnp.add, [_total(t.function, values, t.nodes, t.data, args) for t in terms]
+    )
 
 
 @eqx.filter_jit
@@ -184,7 +186,7 @@ def _each(spaces: Any, attribute: str) -> Any:
 
 
 def _terms(integrands: Integrands, spaces: Any, quadrature: Any, kind: type[_Cell]) -> list[Term]:
-    listed = integrands if isinstance(integrands, list | tuple) else [integrands]
+    listed: Any = integrands if isinstance(integrands, list | tuple) else [integrands]
     integrals = [own if isinstance(own, Integral) else Integral(own) for own in listed]
     return [_term(integral, spaces, quadrature, kind) for integral in integrals]
 

@@ -46,7 +46,7 @@ def read_mesh(path: str | os.PathLike[str]) -> Any:
     )
     validate(mesh)
 
-    regions, facets, nodes = defaultdict(list), defaultdict(list), defaultdict(list)
+    regions, facets, nodes = (defaultdict[str, list[np.ndarray]](list) for _ in range(3))
     starts = dict(zip(blocks, np.cumsum([0] + [len(raw.cells[i]) for i in blocks]), strict=False))
     for i, block in enumerate(raw.cells):
         groups = _groups(raw, i)

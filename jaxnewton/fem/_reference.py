@@ -98,7 +98,7 @@ def quadrature_rule(cell: Any, quadrature: Any, degree: int) -> tuple[np.ndarray
 
 
 def facet_frames(cell: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The maps from the reference facet to each facet: origins, and edges (facets, dim − 1, dim)."""
+    """The maps from the reference facet to each one: origins, and edges (facets, dim − 1, dim)."""
     corners = cell.p.T[np.array(cell.facets)]
     neighbours = [1, -1][: cell.dim() - 1]
     return corners[:, 0], corners[:, neighbours] - corners[:, :1]

@@ -64,7 +64,7 @@ class Space:
         return values if jnp.issubdtype(values.dtype, jnp.floating) else values.astype(float)
 
     def evaluate(self, x: ArrayLike, points: ArrayLike) -> Array:
-        """The function with nodal values x, at points of shape `(..., dim)`. Differentiable in x."""
+        """The function with nodal values x, at points `(..., dim)`. It is differentiable in x."""
         dim, where = self.points.shape[1], np.asarray(points, float)
         if dim == 1 and where.shape[-1:] != (1,):
             where = where[..., None]
@@ -120,7 +120,7 @@ class Space:
         facet_sets, node_sets = boundaries(mesh), getattr(mesh, "named_nodes", {})
         everything = dict.fromkeys(node_sets, ()) | facet_sets
         cells, local = sides(mesh, named(everything, names, "boundary"))
-        # A node is on a facet if the linear shape functions of the facet's corners sum to one there.
+        # A node is on a facet if the shape functions of the facet's corners sum to one there.
         corners = tabulate(element(mesh.refdom, 1), self._element.doflocs)[0]
         on_facet = np.stack([corners[:, own].sum(axis=1) > 1 - 1e-9 for own in mesh.refdom.facets])
         mask[self._nodes[cells][on_facet[local]]] = True

@@ -23,11 +23,11 @@ def write_vtu(path: str | os.PathLike[str], spaces: Any, x: Any) -> None:
     mesh, degree = listed[0].mesh, max(1, *(space.degree for space in listed))
     nodes = Space(mesh, Euclidean(), degree)
     point_data, cell_data = {}, {}
-    paths, tree = jax.tree.flatten_with_path(spaces)
-    for (keys, space), values in zip(paths, tree.flatten_up_to(x), strict=True):
+    checked = jax.tree.leaves_with_path(jax.tree.map(Space._checked, spaces, x))
+    for space, (keys, values) in zip(listed, checked, strict=True):
         name = jax.tree_util.keystr(keys, simple=True, separator=".") or "u"
         if space.degree == 0:
-            cell_data[name] = [_columns(np.asarray(space._checked(values)))]
+            cell_data[name] = [_columns(np.asarray(values))]
         else:
             local = np.asarray(space._values(values, slice(None), nodes._element.doflocs[None]))
             nodal = np.zeros((len(nodes.points), *local.shape[2:]), local.dtype)

@@ -11,16 +11,14 @@ class Euclidean(CoordinateManifold):
     """All arrays of one shape. `Euclidean()` is the real line."""
 
     shape: tuple[int, ...] = eqx.field(static=True)
+    dim: int = eqx.field(static=True)
 
     def __init__(self, *shape: int) -> None:
         self.shape = tuple(size(n, "Each size in Euclidean(*shape)") for n in shape)
+        self.dim = math.prod(self.shape)
 
     def __repr__(self) -> str:
         return f"Euclidean({', '.join(map(str, self.shape))})"
-
-    @property
-    def dim(self) -> int:  # type: ignore[override]
-        return math.prod(self.shape)
 
     def project(self, z: Array) -> Array:
         return z

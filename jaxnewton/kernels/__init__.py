@@ -1,8 +1,8 @@
 """Fast evaluation of small functions over many rows. Knows nothing of Newton's method."""
 
 from ._entrywise import Kernel
-from ._index import Index, Listed, as_index, at, span_start
 from ._fusion import fused, platform
+from ._index import Index, Listed, as_index, at, span_start
 from ._loops import Style, map_rows
 from ._staging import Staged, stage
 

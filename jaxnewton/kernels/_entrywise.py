@@ -64,7 +64,7 @@ class Kernel:
         if self.program is None:
             evaluate = jaxpr_as_fun(self.jaxpr)
             results = jax.vmap(evaluate)(*leaves) if rows else evaluate(*leaves)
-            return self._output_tree.unflatten(results)
+            return jax.tree.unflatten(self._output_tree, results)
         arrays = [*leaves, *self.jaxpr.consts]
 
         def read(number: int) -> jax.Array:
@@ -78,7 +78,7 @@ class Kernel:
             own = [next(entries) for _ in range(output.size)]
             stacked = jnp.stack(own).T if own else jnp.zeros((*rows, 0), output.dtype)
             results.append(stacked.reshape(rows + output.shape))
-        return self._output_tree.unflatten(results)
+        return jax.tree.unflatten(self._output_tree, results)
 
 
 def _entry(array: jax.Array, index: tuple[int, ...]) -> jax.Array:

@@ -51,7 +51,9 @@ def fused(function: Callable[..., Any], *arguments: Any) -> Any:
         mapped = {i: leaves[i] for i, flag in enumerate(jax.tree.leaves(batched)) if flag}
 
         def member(run: Callable[..., Any], own: dict[int, Any]) -> list[jax.Array]:
-            return run(*tree.unflatten([own.get(i, leaf) for i, leaf in enumerate(leaves)]))
+            return run(
+                *jax.tree.unflatten(tree, [own.get(i, leaf) for i, leaf in enumerate(leaves)])
+            )
 
         if _may_be_sharded():
             results = jax.vmap(lambda own: member(plain, own))(mapped)
@@ -60,7 +62,7 @@ def fused(function: Callable[..., Any], *arguments: Any) -> Any:
         return results, [True] * len(results)
 
     results = call([jnp.asarray(c) for c in traced.consts], jax.tree.leaves(arguments))
-    return jax.tree.structure(shapes).unflatten(results)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _may_be_sharded() -> bool:

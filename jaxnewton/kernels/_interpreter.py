@@ -10,7 +10,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn, Literal
@@ -26,7 +25,7 @@ _ELEMENTWISE = frozenset(
     square sub tan tanh xor""".split()  # noqa: SIM905
 )
 _REDUCTIONS = {
-    "reduce_sum": (jnp.add, 0), "reduce_prod": (jnp.multiply, 1),
+    "reduce_sum": (lax.add, 0), "reduce_prod": (lax.mul, 1),
     "reduce_max": (lax.max, -math.inf), "reduce_min": (lax.min, math.inf),
     "reduce_and": (lax.bitwise_and, True), "reduce_or": (lax.bitwise_or, False),
 }  # fmt: skip
@@ -37,7 +36,6 @@ _CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "r
 @functools.cache
 def _operation(function: Callable[..., Any], dtype: np.dtype) -> tuple[Any, np.dtype, Any]:
     """The primitive behind a binary function, with the parameters of this version of JAX."""
-    function = {jnp.add: lax.add, jnp.multiply: lax.mul}.get(function, function)
     scalar = jax.ShapeDtypeStruct((), dtype)
     (equation,) = jax.make_jaxpr(function)(scalar, scalar).eqns
     return equation.primitive, equation.outvars[0].aval.dtype, equation.params
@@ -89,17 +87,19 @@ class Interpreter:
             branches = [self.evaluate(branch, *operands[1:]) for branch in params["branches"]]
             if params.get("branches_platforms"):
                 raise Unsupported("code that depends on the platform")
-            return [self._choose(operands[0][()], cases) for cases in zip(*branches, strict=True)]
+            return [
+                self._choose(operands[0].item(), cases) for cases in zip(*branches, strict=True)
+            ]
         dtype = equation.outvars[0].aval.dtype  # type: ignore[attr-defined]
         if name in _ELEMENTWISE:
             apply = functools.partial(self.recorder.apply, equation.primitive, dtype, **params)
             return _each(apply, *operands)
         if name == "add_any":
-            return _each(functools.partial(self._binary, jnp.add), *operands)
+            return _each(functools.partial(self._binary, lax.add), *operands)
         if name in _REDUCTIONS:
             return self._reduce(*_REDUCTIONS[name], operands[0], params["axes"], dtype)
         if name == "dot_general":
-            return self._contract(*operands, params["dimension_numbers"], dtype)
+            return self._contract(operands[0], operands[1], params["dimension_numbers"], dtype)
         if name == "argmax":
             return _along(operands[0], params["axes"], lambda row: self._argmax(row, dtype))
         if name == "dynamic_slice":
@@ -137,8 +137,8 @@ class Interpreter:
         end = split + len(b_free)
         a = np.expand_dims(a.transpose(*a_batch, *a_free, *a_sum), tuple(range(split, end)))
         b = np.expand_dims(b.transpose(*b_batch, *b_free, *b_sum), tuple(range(batch, split)))
-        products = _each(functools.partial(self._binary, jnp.multiply), a, b)
-        return self._reduce(jnp.add, 0, products, range(end, products.ndim), dtype)
+        products = _each(functools.partial(self._binary, lax.mul), a, b)
+        return self._reduce(lax.add, 0, products, range(end, products.ndim), dtype)
 
     def _argmax(self, row: Sequence[Scalar], dtype: np.dtype) -> Scalar:
         index, best = dtype.type(0), row[0]
@@ -165,7 +165,7 @@ class Interpreter:
         for axis, (start, size) in enumerate(zip(starts, sizes, strict=True)):
             windows = range(array.shape[axis] - size + 1)
             cases = [array.take(range(i, i + size), axis) for i in windows]
-            array = self._choose(start[()], cases)
+            array = self._choose(start.item(), cases)
         return array
 
     def _scatter_add(
@@ -187,12 +187,12 @@ class Interpreter:
         result = array.flatten()
         for target, update in zip(targets.flat, updates.flat, strict=True):
             if target:
-                result[target - 1] = self._binary(jnp.add, result[target - 1], update)
+                result[target - 1] = self._binary(lax.add, result[target - 1], update)
         return result.reshape(array.shape)
 
 
 def _each(function: Callable[..., Scalar], *arrays: np.ndarray) -> np.ndarray:
-    arrays = np.broadcast_arrays(*arrays)
+    arrays = tuple(np.broadcast_arrays(*arrays))
     result = np.empty(arrays[0].size, object)
     result[:] = [function(*entries) for entries in zip(*(a.flat for a in arrays), strict=True)]
     return result.reshape(arrays[0].shape)

@@ -34,7 +34,7 @@ def _reshape(equation: JaxprEqn, array: np.ndarray) -> np.ndarray:
 def _slice(equation: JaxprEqn, array: np.ndarray) -> np.ndarray:
     params = equation.params
     strides = params["strides"] or [1] * array.ndim
-    return array[(*map(slice, params["start_indices"], params["limit_indices"], strides), ...)]
+    return array[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]
 
 
 def _pad(equation: JaxprEqn, array: np.ndarray, fill: np.ndarray) -> np.ndarray:

@@ -145,7 +145,9 @@ class Program:
                 return values[scalar]
             key = _identity(scalar)
             if key not in constants:
-                constants[key] = lax.full(shape, scalar) if shape else np.asarray(scalar)
+                constants[key] = (
+                    lax.full(shape, np.asarray(scalar)) if shape else np.asarray(scalar)
+                )
             return constants[key]
 
         shared, ones = self._worth_keeping(), {}

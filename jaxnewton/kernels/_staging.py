@@ -45,7 +45,9 @@ class Staged(eqx.Module):
         closure = iter(self.closure)
         constants = [next(closure) if c is None else c for c in self.code.inline]
         evaluate = jaxpr_as_fun(ClosedJaxpr(self.code.jaxpr, constants))
-        return jax.tree.structure(self.outputs).unflatten(evaluate(*jax.tree.leaves(arguments)))
+        return jax.tree.unflatten(
+            jax.tree.structure(self.outputs), evaluate(*jax.tree.leaves(arguments))
+        )
 
 
 def stage(function: Callable[..., Any], *arguments: Any) -> Staged:

@@ -21,7 +21,7 @@ class Band(NamedTuple):
     A sequential solver assembles each row as it gets there, and the band is never stored.
     """
 
-    count: int
+    length: int
     width: int
     read: Callable[[Array], Any]
     combine: Callable[[Any], Array]
@@ -34,7 +34,7 @@ class Band(NamedTuple):
         return self.combine(self.read(i))
 
     def rows(self) -> Array:
-        return jax.vmap(self.row)(jnp.arange(self.count))
+        return jax.vmap(self.row)(jnp.arange(self.length))
 
     def transposed(self) -> "Band":
         lower, diagonal, upper = (part.swapaxes(1, 2) for part in jnp.split(self.rows(), 3, axis=2))
@@ -92,7 +92,7 @@ class Aligned(eqx.Module):
             total = held.astype(dtype)[:, None] * np.eye(b, 3 * b, b, dtype)
             for element, (values, start, table) in zip(elements, sources, strict=True):
                 exists = (start <= i) & (i < start + len(values))
-                entries = Listed(table.clip(0)).take(element)
+                entries = Listed(jnp.asarray(table.clip(0))).take(element)
                 total += jnp.where(table >= 0, jnp.where(exists, entries, 0), 0)
             return total
 

@@ -28,8 +28,8 @@ def choose_plan(pattern: Pattern, solver: LinearSolver | None) -> Plan:
         raise TooLarge(
             f"The residual is a plain function of {pattern.size:,} unknowns, so its Newton matrix "
             f"would be dense: {8e-9 * pattern.size**2:,.1f} GB. The limit is "
-            f"{_MOST_DENSE_UNKNOWNS:,} unknowns. Say which nodes interact with coupling=, write the "
-            "residual as Terms or a weak form, or pass linear_solver=Krylov()."
+            f"{_MOST_DENSE_UNKNOWNS:,} unknowns. Say which nodes interact with coupling=, write "
+            "the residual as Terms or a weak form, or pass linear_solver=Krylov()."
         )
     if solver is not None:
         return solver.plan(pattern)

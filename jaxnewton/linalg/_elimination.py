@@ -47,7 +47,7 @@ def eliminate(band: Band) -> LinearMap:
 
 
 def _factor(band: Band) -> _Steps:
-    n, b, first = band.count, band.width, band.row(jnp.zeros((), int))
+    n, b, first = band.length, band.width, band.row(jnp.zeros((), int))
     steps = _Steps(
         jnp.zeros((n, 2 * b), np.int16),
         jnp.zeros((n, b, 2 * b), first.dtype),
@@ -67,8 +67,8 @@ def _factor(band: Band) -> _Steps:
     if b <= _WIDEST_ENTRYWISE:
         start = _entries((first[:, b:], abs(first).sum(axis=1), ~stable))
         (*_, stable), steps = _sweep(natural, start, steps, n, read)
-    start = first[:, b:], abs(first).sum(axis=1)
-    return _sweep(pivoted, start, steps, jnp.where(stable, 0, n), read)[1]
+    top = first[:, b:], abs(first).sum(axis=1)
+    return _sweep(pivoted, top, steps, jnp.where(stable, 0, n), read)[1]
 
 
 def _natural_step(carry: list[Array], following: Array, exists: Array) -> Any:
@@ -110,7 +110,7 @@ def _pivoted_step(carry: tuple[Array, Array], following: Array, exists: Array) -
         return window, jnp.where(k + 1 < b, new_order, order), *more
 
     following = jnp.where(exists, following, 0)
-    panel, zero = jnp.vstack([top[:, :b], following[:, :b]]), np.int32(0)
+    panel, zero = jnp.vstack([top[:, :b], following[:, :b]]), jnp.int32(0)
     state = panel, *choose(panel, jnp.asarray(places), zero)
     panel, order, *_ = lax.fori_loop(zero, np.int32(b), pivot, state)
     left = _take(panel, order).T

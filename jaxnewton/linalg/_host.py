@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse
@@ -18,10 +18,14 @@ _tokens = itertools.count()
 _factors: dict[int, tuple[Any, np.ndarray] | None] = {}
 
 
+def is_saddle_point(matrix: scipy.sparse.csc_array) -> bool:
+    return bool(abs(matrix.diagonal()).min() < 1e-6)
+
+
 def superlu(matrix: scipy.sparse.csc_array) -> Any:
     # The given order has little fill only while pivots stay on the diagonal. On a saddle point
     # they cannot, and COLAMD bounds the fill for any choice of pivots.
-    if abs(matrix.diagonal()).min() < 1e-6:
+    if is_saddle_point(matrix):
         return splu(matrix, permc_spec="COLAMD")
     return splu(
         matrix, permc_spec="NATURAL", diag_pivot_thresh=0.01, options={"SymmetricMode": True}
@@ -29,21 +33,39 @@ def superlu(matrix: scipy.sparse.csc_array) -> Any:
 
 
 class PardisoFactors:
+    # Making a solver searches the disk for MKL, so emptied ones are kept.
+    _idle: ClassVar[list[Any]] = []
+    # The pattern last seen, and its nested dissection, which is half the cost of a factorisation.
+    _order: ClassVar[dict[int, np.ndarray]] = {}
+
     def __init__(self, matrix: scipy.sparse.csc_array) -> None:
         import pypardiso
 
+        self._solver = solver = self._idle.pop() if self._idle else pypardiso.PyPardisoSolver()
         self._matrix = scipy.sparse.csr_matrix(matrix, dtype=np.float64)
-        self._solver = pypardiso.PyPardisoSolver()
+        solver.size_limit_storage, solver.iparm[:] = np.inf, 0
+        pattern = hash((matrix.indptr.tobytes(), matrix.indices.tobytes()))
+        # Matching permutes rows by their values, so no order can be kept with it.
+        keeps_order = not is_saddle_point(matrix)
+        if keeps_order:
+            known = pattern in self._order
+            solver.perm = self._order[pattern] if known else np.zeros(matrix.shape[0], np.int32)
+            # Own settings; METIS; take or return the order; perturb pivots below 1e-13.
+            for number, value in {1: 1, 2: 2, 5: 1 if known else 2, 10: 13}.items():
+                solver.set_iparm(number, value)
         try:
-            self._solver.factorize(self._matrix)
+            solver.factorize(self._matrix)
         except pypardiso.pardiso_wrapper.PyPardisoError as error:
             raise RuntimeError("singular") from error
+        if keeps_order:
+            type(self)._order = {pattern: solver.perm}
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
         return self._solver.solve(self._matrix, rhs.astype(np.float64))
 
     def __del__(self) -> None:
         self._solver.free_memory(everything=True)
+        self._idle.append(self._solver)
 
 
 def factor(backend: Backend, transpose: bool, *matrix: Any) -> np.ndarray:

@@ -63,7 +63,7 @@ class _KrylovPlan(Plan):
         solution, _, _ = gmres.compute(linear, jnp.where(jnp.isfinite(rhs), rhs, 0), {})
         round_off = jnp.finfo(rhs.dtype).eps * abs(solution).max()
         allowed = jnp.minimum(100 * jnp.maximum(rtol, round_off), max(rtol, 0.01))
-        solved = abs(matrix(solution) - rhs).max() <= allowed
+        solved = (abs(matrix(solution) - rhs) <= allowed).all()  # false for NaN, which max may drop
         return jnp.where(solved, solution * (rhs_size / matrix_size), jnp.nan)
 
 

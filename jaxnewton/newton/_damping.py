@@ -9,16 +9,26 @@ from jax import Array, lax
 
 from ..system import Points
 
-# θ extrapolates linearly. Far outside that model, as with an exponential, it would cut α to nothing.
+# Far from θ's linear model, as with an exponential, one trial would cut α to nothing.
 _LARGEST_CUT = 100
+# After a refusal, a θ this far below theta_des shows a kink between the two trials.
+_KINK = 1 / 50
 
 
 class Trial(NamedTuple):
-    """x₊ = R_x(α δx) and its contraction θ: infinite if F(x₊) is not finite, NaN if a solve failed."""
+    """x₊ = R_x(α δx). θ is infinite if F(x₊) is not finite, and NaN if a linear solve failed."""
 
     x: Points
     alpha: Array
     theta: Array
+
+
+class _Search(NamedTuple):
+    trial: Trial
+    alpha: Array  # to try next
+    before_kink: Array  # the largest α known to fall short of one, or zero
+    refused: Array  # the smallest α whose θ was finite and too large, or zero
+    again: Array
 
 
 class AffineCovariant(eqx.Module):
@@ -55,16 +65,34 @@ def damp(
 ) -> tuple[Trial, Array]:
     """Try steps until one is accepted, or α falls below `shortest`. Also returns the next α."""
 
-    def rejected(state: tuple[Trial, Array]) -> Array:
-        trial, alpha = state
-        worth_trying = alpha >= jnp.maximum(damping.alpha_fail, shortest)
-        return (trial.alpha == 0) | ((trial.theta > damping.theta_acc) & worth_trying)
+    def try_step(search: _Search) -> _Search:
+        trial = attempt(search.alpha)
+        alpha, theta = trial.alpha, trial.theta
+        factor = jnp.maximum(damping.theta_des / theta, 1 / _LARGEST_CUT)
+        updated = jnp.minimum(1, alpha * jnp.where(jnp.isinf(theta), 0.5, factor))
+        too_long = (theta > damping.theta_acc) & (
+            updated >= jnp.maximum(damping.alpha_fail, shortest)
+        )
 
-    def try_step(state: tuple[Trial, Array]) -> tuple[Trial, Array]:
-        _, alpha = state
-        trial = attempt(alpha)
-        factor = jnp.maximum(damping.theta_des / trial.theta, 1 / _LARGEST_CUT)
-        return trial, jnp.minimum(1, alpha * jnp.where(jnp.isinf(trial.theta), 0.5, factor))
+        # The paper's update would creep up to a kink for ever. Bisection lands just beyond it.
+        refused = jnp.where(
+            (theta > damping.theta_acc) & jnp.isfinite(theta), alpha, search.refused
+        )
+        too_short = (theta < _KINK * damping.theta_des) & (refused > close * alpha)
+        before_kink = jnp.where(too_short, alpha, search.before_kink)
+        bisect = (
+            (before_kink > 0)
+            & (too_short | (theta > damping.theta_acc))
+            & (alpha != search.before_kink)
+        )
+        has_room = jnp.isfinite(theta) & (refused > close * before_kink)
+        middle = jnp.where(has_room, jnp.sqrt(before_kink * refused), before_kink)
+        refused = jnp.where(bisect & ~has_room, before_kink, refused)
+        return _Search(
+            trial, jnp.where(bisect, middle, updated), before_kink, refused, bisect | too_long
+        )
 
-    untried = Trial(x, jnp.zeros_like(alpha), jnp.zeros_like(alpha))
-    return lax.while_loop(rejected, try_step, (untried, alpha))
+    close, zero = 1 + float(jnp.finfo(alpha.dtype).eps) ** 0.5, jnp.zeros_like(alpha)
+    start = _Search(Trial(x, zero, zero), alpha, zero, zero, jnp.array(True))
+    end = lax.while_loop(lambda search: search.again, try_step, start)
+    return end.trial, end.alpha

@@ -87,7 +87,7 @@ def _step(system: System, args: list[Array], options: Options, state: _State) ->
         # Round-off in a field that is solved must not stop a far smaller one that is not.
         left = jnp.where(~resolved & (left <= 64 * eps * state.magnitudes), 0, left)
         numerator = norm(simplified, left)
-        theta = jnp.where(numerator == 0, 0, numerator / (alpha * step_norm))
+        theta = jnp.where(numerator == 0, 0 * step_norm, numerator / (alpha * step_norm))
         # A direct solver that found δx fails only on a residual that is not finite.
         failed = ~jnp.isfinite(residual).all() if system.plan.matrix_free else jnp.isnan(theta)
         return Trial(x_new, alpha, jnp.where(failed & jnp.isfinite(step_norm), jnp.inf, theta))
@@ -105,7 +105,7 @@ def _step(system: System, args: list[Array], options: Options, state: _State) ->
         accepted = (trial.theta <= options.damping.theta_acc) | (
             confirms & jnp.isfinite(trial.theta)
         )
-    accepted &= complete
+    accepted &= complete & jnp.isfinite(lengths).all()
 
     x_new = [jnp.where(accepted, new, old) for new, old in zip(trial.x, x, strict=True)]
     magnitudes = system.magnitudes(x_new)

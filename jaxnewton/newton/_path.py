@@ -115,10 +115,12 @@ def _follow(
 ) -> Solution:
     quiet = dataclasses.replace(options, verbose=False)
     nan = jnp.full(options.max_steps, jnp.nan, system.dtype)
-    counts = np.int32(Status.NOT_REACHED), np.int32(0)
-    unreached = make_solution(
-        system, x0, *map(jnp.asarray, counts), History(nan, nan, nan), jnp.full(2, -1, np.int32)
+    code, steps, stray = (
+        jnp.int32(Status.NOT_REACHED.value),
+        jnp.int32(0),
+        jnp.full(2, -1, np.int32),
     )
+    unreached = make_solution(system, x0, code, steps, History(nan, nan, nan), stray)
 
     def to_entry(carry: Any, varying: list[Array | None]) -> tuple[Any, Solution]:
         x, source, index, alive = carry

@@ -35,9 +35,9 @@ class Evidence(NamedTuple):
 
 def judge(system: System, operator: Operator, factors: Factors, step: Evidence) -> Array:
     eps = float(jnp.finfo(system.dtype).eps)
-    small = step.within_rtol.all()
-    converged = (
-        ((step.alpha == 1) & (step.theta <= CONTRACTING) & (small | step.within_atol))
+    small, contracted = step.within_rtol.all(), (step.alpha == 1) & (step.theta <= CONTRACTING)
+    converged = jnp.isfinite(step.lengths).all() & (
+        (contracted & step.accepted & (small | step.within_atol))
         | (step.confirms & step.accepted)
         # On a smooth residual some α is always accepted, unless round-off is all that is left.
         | (small & (step.first_alpha == 1) & ~step.accepted & jnp.isfinite(step.theta))

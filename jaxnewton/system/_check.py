@@ -179,7 +179,7 @@ def _matrix_findings(system: System, x: Points, args: list[Array]) -> Iterator[F
     if telling.sum() < 2:
         yield Finding("taylor", True, "The Newton matrix predicts the residual to round-off.")
     else:
-        order = np.polyfit(*(np.log(a[telling][-3:]) for a in (lengths, remainders)), 1)[0]
+        order = np.polyfit(np.log(lengths[telling][-3:]), np.log(remainders[telling][-3:]), 1)[0]
         fault = (
             f"The Taylor remainder has order {order:.1f}, not 2. x is at a kink, or a derivative "
             "is wrong: look at stop_gradient, custom rules and the retraction."

@@ -28,6 +28,7 @@ class Field(eqx.Module):
     tangent: Staged  # (y, c) -> B c
     coordinates: Staged  # (y, z) -> c of the tangent part of z
     retract: Staged  # (y, v) -> R_y(v)
+    test_vector: Staged  # (x, k, args) -> E k
     test: Staged  # (x, ξ, k, args) -> V(y(x), y(ξ)) E k
     magnitude: Staged
     defect: Staged
@@ -143,6 +144,7 @@ def make_field(
         staged(manifold.tangent, point, c),
         staged(coordinates, point, point),
         staged(manifold.retract, point, point),
+        staged(lambda x, k, a: geometry.test_vector(x, k, arguments.rebuild(a)), point, c, args),
         staged(test, point, point, c, args),
         staged(manifold.magnitude, point),
         staged(manifold.defect, point),

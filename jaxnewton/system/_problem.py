@@ -132,7 +132,7 @@ class Problem(eqx.Module):
         *more: Any,
         **options: Any,
     ) -> "Problem":
-        """Critical points of `energy(x, args)`, or of terms of `function(x_local, data_row, args)`."""
+        """Critical points of `energy(x, args)`, or of terms of `function(x_local, row, args)`."""
         return cls(_each_function(_Derivative, _as_residual(energy)), manifold, *more, **options)
 
     @classmethod
@@ -197,7 +197,7 @@ class _Derivative(eqx.Module):
 
     def __call__(self, x: Any, e: Any, *rest: Any) -> Array:
         gradient = jax.grad(lambda x: 1.0 * scalar(self.energy(x, *rest), "energy"))(x)
-        return sum(jax.tree.leaves(jax.tree.map(jnp.vdot, gradient, e)))
+        return jax.tree.reduce(jnp.add, jax.tree.map(jnp.vdot, gradient, e))
 
 
 class _Pairing(eqx.Module):
@@ -213,7 +213,7 @@ class _Pairing(eqx.Module):
             ).sum()
 
         pairs = jax.tree.map(pair, self.manifold, x, self.field(x, args), e, is_leaf=is_manifold)
-        return sum(jax.tree.leaves(pairs))
+        return jax.tree.reduce(jnp.add, pairs)
 
 
 def _as_residual(residual: Any) -> Residual:

@@ -7,6 +7,7 @@ transported residual that the damping needs. A plain residual uses this on all n
 a term on the nodes of each element.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -27,20 +28,32 @@ class Transported(NamedTuple):
     args: list[Array]
 
     def G(self, xi: Points) -> Points:
-        def tested(k: Points) -> Array:
-            e = [
-                jax.vmap(field.test, (0, 0, 0, None))(*nodes, self.args)
-                for field, *nodes in zip(self.fields, self.x, xi, k, strict=True)
-            ]
-            return self.F(xi, e)
+        def transported(field: Field, y: Array, eta: Array, k: Array) -> Array:
+            return field.test(y, eta, k, self.args)
 
-        # F is linear in the test vector, so one reverse pass gives every k.
-        return self.masked(jax.grad(tested)(self.zero()))
+        return self._tested(xi, transported, xi)
 
     def along(self, c: Points) -> Points:
-        """G(x + B c). At c = 0 it has the derivative of G(R_x(B c)), because R_x'(0) = Id."""
-        steps = zip(self.fields, self.x, c, strict=True)
-        return self.G([y + jax.vmap(field.tangent)(y, own) for field, y, own in steps])
+        """G(R_x(B c)) to first order in c, which is all that its derivative at zero sees.
+
+        Using R_x'(0) = Id and V(y, y) = Id here spares the kernels up to half their work.
+        """
+
+        def transported(field: Field, y: Array, v: Array, k: Array) -> Array:
+            _, turn = jax.jvp(lambda eta: field.test(y, eta, k, self.args), (y,), (v,))
+            return field.test_vector(y, k, self.args) + turn
+
+        v = [jax.vmap(f.tangent)(*own) for f, *own in zip(self.fields, self.x, c, strict=True)]
+        return self._tested(list(map(jnp.add, self.x, v)), transported, v)
+
+    def _tested(self, xi: Points, test: Callable[..., Array], nodal: Points) -> Points:
+        """F(ξ) on the test vectors. F is linear in them, so one reverse pass gives every k."""
+
+        def form(k: Points) -> Array:
+            nodes = zip(self.fields, self.x, nodal, k, strict=True)
+            return self.F(xi, [jax.vmap(functools.partial(test, f))(*own) for f, *own in nodes])
+
+        return self.masked(jax.grad(form)(self.zero()))
 
     def action(self, c: Points) -> Points:
         """The Newton matrix times c."""

@@ -69,7 +69,8 @@ class System(eqx.Module):
     def linearize(self, x: Points, args: list[Array]) -> tuple[Array, Operator, Array]:
         """As `assemble`, with the matrix in the form that the linear solver wants."""
         if self.plan.matrix_free:
-            rhs, entries, complete = self.residual(x, x, args), [], jnp.array(True)
+            rhs, complete = self.residual(x, x, args), jnp.array(True)
+            entries: list[Array] = []
         else:
             rhs, entries, complete = self.assemble(x, args)
         operator = Operator(
@@ -101,12 +102,14 @@ class System(eqx.Module):
         )
 
     def lengths(self, vector: Array) -> Array:
-        """For each field, the largest norm of a node's tangent vector. The bases are orthonormal."""
+        """For each field, the largest norm of a node's vector. The bases are orthonormal."""
         return jnp.sqrt(jnp.stack([_largest(_squares(c)) for c in self.split(vector)]))
 
     def magnitudes(self, x: Points) -> Array:
         """For each field, the length that relative tolerances refer to."""
-        return jnp.stack([m.max() for m in self._nodewise(lambda field, y: field.magnitude(y), x)])
+        return jnp.stack(
+            [_largest(m) for m in self._nodewise(lambda field, y: field.magnitude(y), x)]
+        )
 
     def first_stray(self, x: Points) -> Array:
         """The field and the node of the first point that is off its manifold, or (-1, -1)."""
@@ -122,7 +125,7 @@ class System(eqx.Module):
         return self.assembly.is_linear(self._base(x, args))
 
     def round_off(self, operator: Operator, factors: Factors, scales: Array) -> tuple[Array, Array]:
-        """How far round-off in F would move each field of size `scales`; and if the matrix is finite.
+        """How far round-off in F would move fields of size `scales`; and if the matrix is finite.
 
         The factors of a singular matrix give finite garbage, which shows here as an error as large
         as x itself. It costs one product and one solve.
@@ -169,7 +172,7 @@ def _where_free(free: Array, moved: Array, held: Array) -> Array:
 
 def _squares(c: Array) -> Array:
     # XLA reduces slowly over a short last axis.
-    return sum(c[:, i] ** 2 for i in range(c.shape[1])) if c.shape[1] <= 8 else (c**2).sum(axis=1)
+    return (c**2).sum(axis=1) if c.shape[1] > 8 else functools.reduce(jnp.add, c.T**2)
 
 
 def _largest(values: Array) -> Array:
