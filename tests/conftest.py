@@ -7,8 +7,14 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("agg")
 
 
+# Where round-off and NaN matter, tests run the machine code that users get. The others skip
+# LLVM's optimisations, which are much of the time.
+OPTIMISED = {"test_failures", "test_gallery", "test_kernels", "test_linalg", "test_paper"}
+
+
 @pytest.fixture(autouse=True, scope="module")
-def _free_compiled_code():
+def _compile_for_this_module(request):
+    jax.config.update("jax_disable_most_optimizations", request.module.__name__ not in OPTIMISED)
     yield
     jax.clear_caches()  # a process may map only so many pages of code
 

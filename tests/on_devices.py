@@ -31,10 +31,8 @@ def sweep(styles):
     per_device = jax.shard_map(
         jax.vmap(solve), mesh=mesh, in_specs=P("sweep"), out_specs=P("sweep"), check_vma=False
     )
-    explicit = NamedSharding(jax.make_mesh((4,), ("sweep",)), P("sweep"))
+    spread = jax.make_array_from_callback((8,), split, lambda index: strengths[index])
     for style in styles:
-        sharding = explicit if style == "explicit" else split
-        spread = jax.make_array_from_callback((8,), sharding, lambda index: strengths[index])
         values = jax.jit(per_device if style == "shard_map" else jax.vmap(solve))(spread)
         for shard in values.addressable_shards:
             assert shard.data.shape == (2, 12, 3), style

@@ -73,7 +73,11 @@ def assert_quadratic(solution, constant=10):
 
 def python(*arguments, devices=1):
     """Start a new interpreter, which sees this many CPU devices."""
-    variables = {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu", "MPLBACKEND": "agg"}
+    variables = {
+        "JAX_NUM_CPU_DEVICES": str(devices),
+        "JAX_PLATFORMS": "cpu",
+        "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
+    }
     variables["PYTHONPATH"] = os.pathsep.join([str(ROOT), str(ROOT / "tests")])
     return subprocess.Popen(
         [sys.executable, *map(str, arguments)],

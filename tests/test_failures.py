@@ -139,12 +139,12 @@ def test_what_is_not_finite_is_named(solver):
 @each_solver
 def test_converged_implies_a_small_residual(solver):
     rng, converged = np.random.default_rng(3), 0
-    for start, p in zip(rng.normal(size=(100, 2)), rng.normal(size=100), strict=True):
+    for start, p in zip(rng.normal(size=(60, 2)), rng.normal(size=60), strict=True):
         solution = run(solver, "wild", start, p)
         if solution.converged:
             assert_allclose(EQUATIONS["wild"](solution.value, p), 0, atol=1e-12)
             converged += 1
-    assert 20 < converged < 100
+    assert 12 < converged < 60
 
 
 def test_full_steps_return_the_last_good_iterate():

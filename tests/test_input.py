@@ -90,6 +90,16 @@ def test_args_may_hold_things_that_are_not_numbers():
     assert_allclose(jn.solve(jn.Problem(residual, jn.Euclidean()), 1, args).value, np.log(6))
 
 
+def test_args_may_hold_lists_and_random_keys():
+    def residual(x, e, args):
+        matrix, key = args
+        return e @ (matrix @ x - jax.random.normal(key, (2,)))
+
+    key = jax.random.key(0)
+    x = jn.solve(jn.Problem(residual, jn.Euclidean(2)), [0, 0], ([[2, 0], [0, 2.0]], key)).value
+    assert_allclose(2 * x, jax.random.normal(key, (2,)))
+
+
 def solve(residual=rayleigh, x=POLE, manifold=None, **options):
     return jn.solve(jn.Problem(residual, manifold or jn.Sphere(3), **options), x)
 

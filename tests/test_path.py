@@ -11,7 +11,7 @@ ROOT = jn.Problem(lambda x, e, p: (x**2 - p) * e, jn.Euclidean())
 
 def test_stacks_the_solutions_and_has_their_derivatives():
     squares = np.array([1.0, 4.0, 9.0])
-    path = jn.follow_path(ROOT, 1.0, [1, 4, 9])
+    path = jn.follow_path(ROOT, 1.0, [1.0, 4.0, 9.0])
     assert path.converged.tolist() == [True] * 3
     assert path.history.alpha.shape == (3, 30)
     assert_allclose(path.value, [1, 2, 3])

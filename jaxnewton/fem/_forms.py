@@ -115,7 +115,7 @@ class _Cell(eqx.Module):
                 a.astype(own.dtype) for a in (values, gradients, row["inverse"])
             )
             # The gradients sum to zero. Differences avoid the cancellation that would cause.
-            reference = jnp.einsum("qnr,n...->q...r", gradients, own - own[:1])
+            reference = jnp.einsum("qnr,n...->q...r", gradients[:, 1:], own[1:] - own[:1])
             inverse = jnp.broadcast_to(inverse, (len(values), *inverse.shape[1:]))
             grad = jnp.einsum("q...r,qrd->q...d", reference, inverse)
             jets.append(Jet(jnp.tensordot(values, own, 1), grad))

@@ -43,7 +43,7 @@ _FOLD: dict[str, Callable[..., Any]] = {
     "and": np.bitwise_and, "or": np.bitwise_or, "not": np.invert,
     "convert_element_type": lambda a: a,
 }  # fmt: skip
-_MOST_REPEATED_OPERATIONS = 96
+_MOST_REPEATED_OPERATIONS = 24
 _COMMUTATIVE = {"add", "mul", "max", "min", "eq", "ne", "and", "or"}
 
 
@@ -55,6 +55,13 @@ def _identity(scalar: Scalar) -> tuple[Any, ...]:
     if isinstance(scalar, Variable):
         return (0, scalar.number)
     return (1, scalar.dtype.str, scalar.tobytes())
+
+
+def _unsigned(scalar: Scalar) -> tuple[Scalar, bool]:
+    if isinstance(scalar, Variable):
+        return (scalar.operands[0], True) if scalar.primitive is lax.neg_p else (scalar, False)
+    value = scalar.item()
+    return (scalar.dtype.type(-value), True) if value < 0 else (scalar, False)
 
 
 def _shortcut(name: str, dtype: np.dtype, operands: Sequence[Scalar]) -> Scalar | None:
@@ -104,8 +111,8 @@ class Recorder:
                 return dtype.type(_FOLD[name](*operands))
         if (result := _shortcut(name, dtype, operands)) is not None:
             return result
-        if name == "sub" and is_constant(operands[0], 0):
-            return self.apply(lax.neg_p, dtype, operands[1])
+        if (result := self._without_signs(primitive, dtype, operands, params)) is not None:
+            return result
         identities = [_identity(a) for a in operands]
         if name in _COMMUTATIVE:
             identities.sort()
@@ -113,6 +120,33 @@ class Recorder:
         if key not in self._known:
             self._known[key] = self._variable(dtype, primitive, operands, params)
         return self._known[key]
+
+    def _without_signs(
+        self, primitive: Primitive, dtype: np.dtype, operands: Sequence[Scalar], params: Any
+    ) -> Scalar | None:
+        """Move minus signs outwards, so that values which differ only in sign are shared."""
+        name = primitive.name
+        if name not in ("add", "sub", "mul", "div") or dtype.kind != "f":
+            return None
+        (a, a_negative), (b, b_negative) = map(_unsigned, operands)
+        if name in ("mul", "div"):
+            if not (a_negative or b_negative):
+                return None
+            result, negative = (
+                self.apply(primitive, dtype, a, b, **params),
+                a_negative != b_negative,
+            )
+        else:
+            differ = a_negative != (b_negative != (name == "sub"))
+            swap = differ and _identity(a) > _identity(b)
+            if not (a_negative or b_negative or swap):
+                return None
+            ordered = (b, a) if swap else (a, b)
+            result, negative = (
+                self.apply(lax.sub_p if differ else lax.add_p, dtype, *ordered),
+                a_negative != swap,
+            )
+        return self.apply(lax.neg_p, dtype, result) if negative else result
 
     def _variable(self, *definition: Any) -> Variable:
         self._count += 1

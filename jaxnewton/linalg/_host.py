@@ -27,9 +27,9 @@ def superlu(matrix: scipy.sparse.csc_array) -> Any:
     # they cannot, and COLAMD bounds the fill for any choice of pivots.
     if is_saddle_point(matrix):
         return splu(matrix, permc_spec="COLAMD")
-    return splu(
-        matrix, permc_spec="NATURAL", diag_pivot_thresh=0.01, options={"SymmetricMode": True}
-    )
+    # A node's unknowns are a supernode already. Relaxed ones add fill, without bound in this mode.
+    matrix.eliminate_zeros()
+    return splu(matrix, "NATURAL", 0.01, relax=1, panel_size=6, options={"SymmetricMode": True})
 
 
 class PardisoFactors:

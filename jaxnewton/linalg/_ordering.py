@@ -35,6 +35,7 @@ def minimum_degree_order(graph: scipy.sparse.csr_array) -> np.ndarray:
         fill_factor=1,
         permc_spec="MMD_AT_PLUS_A",
         diag_pivot_thresh=0,
+        relax=1,
         options={"SymmetricMode": True},
     )
     return np.argsort(factors.perm_c)

@@ -36,7 +36,7 @@ def lowest_eigenvalues(matrix: scipy.sparse.csc_array, count: int) -> np.ndarray
 def _factor_if_definite(matrix: scipy.sparse.csc_array, shift: float) -> Any:
     shifted = (matrix - shift * scipy.sparse.eye_array(matrix.shape[0])).tocsc()
     try:
-        factors = splu(shifted, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+        factors = splu(shifted, "MMD_AT_PLUS_A", 0, relax=1, options={"SymmetricMode": True})
     except RuntimeError:
         return None
     on_diagonal = (factors.perm_r == factors.perm_c).all()

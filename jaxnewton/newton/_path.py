@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..linalg import LinearSolver
-from ..system import Points, Problem, Recipe, System, prepare
+from ..system import Points, Problem, Recipe, System, lists_as_arrays, prepare
 from ._damping import AffineCovariant
 from ._implicit import Inputs, differentiable
 from ._loop import Options, newton
@@ -39,12 +39,11 @@ def follow_path(
 
     Each solve starts from the tangent prediction of the one before. A stride that fails is halved,
     down to `2**-max_halvings` of the way between two entries, with floats interpolated linearly.
-    Scalars in `args_path` are the same for all entries. Where the path stops, the entry holds the
-    cause and the last point reached, and later ones are `Status.NOT_REACHED`. `verbose` prints a
-    row for each stride. The other options are those of `solve`.
+    Integers are not interpolated, and scalars are the same for all entries. Where the path stops,
+    the entry holds the cause and the last point reached, and later ones are `Status.NOT_REACHED`.
+    `verbose` prints a row for each stride. The other options are those of `solve`.
     """
-    if isinstance(args_path, list | range) and all(type(a) in (int, float) for a in args_path):
-        args_path = np.array(args_path, float)
+    args_path = lists_as_arrays(args_path)
     leaves = jax.tree.leaves(args_path)
     lengths = {len(leaf) for leaf in leaves if _varies(leaf)}
     if len(lengths) != 1 or 0 in lengths:

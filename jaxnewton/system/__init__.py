@@ -3,6 +3,7 @@
 from ._assembly import Assembly
 from ._check import check
 from ._field import Points
+from ._inputs import lists_as_arrays
 from ._linearize import WRONG_COUPLING, linearize, multiplier
 from ._prepare import NO_FACTORS, Prepared, Recipe, prepare
 from ._problem import Known, Problem, Term, as_arrays, scalar
@@ -23,6 +24,7 @@ __all__ = [
     "as_arrays",
     "check",
     "linearize",
+    "lists_as_arrays",
     "multiplier",
     "prepare",
     "scalar",

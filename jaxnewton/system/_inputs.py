@@ -27,7 +27,7 @@ class Arguments(NamedTuple):
 
 
 def split_args(args: Any, dtype: np.dtype) -> tuple[list[Any], Arguments]:
-    leaves, tree = jax.tree.flatten(args)
+    leaves, tree = jax.tree.flatten(lists_as_arrays(args, dtype))
     numbers, others = [], []
     for leaf in leaves:
         is_number = isinstance(leaf, _NUMBERS) and not isinstance(leaf, bool)
@@ -37,10 +37,29 @@ def split_args(args: Any, dtype: np.dtype) -> tuple[list[Any], Arguments]:
     return numbers, Arguments(tree, tuple(others))
 
 
+def lists_as_arrays(args: Any, dtype: Any = float) -> Any:
+    """A list of numbers is meant as an array. A tuple is not."""
+
+    def spells_array(value: Any) -> bool:
+        if not isinstance(value, list) or not value:
+            return False
+        if all(map(spells_array, value)):
+            return len({np.shape(row) for row in value}) == 1
+        return all(isinstance(v, int | float) and not isinstance(v, bool) for v in value)
+
+    def convert(leaf: Any) -> Any:
+        if not isinstance(leaf, list):
+            return leaf
+        array = np.asarray(leaf)
+        return array.astype(dtype) if array.dtype.kind == "f" else array
+
+    return jax.tree.map(convert, args, is_leaf=spells_array)
+
+
 def _strongly_typed(number: Any, dtype: np.dtype) -> Any:
     """Python's floats take the precision of the state, so that no way to spell one recompiles."""
     if isinstance(number, jax.Array):
-        if not number.weak_type:
+        if not getattr(number, "weak_type", False):  # a random key has no such attribute
             return number
         return number.astype(dtype if number.dtype.kind == "f" else number.dtype)
     return np.asarray(number, dtype if type(number) is float else None)

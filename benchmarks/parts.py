@@ -1,0 +1,83 @@
+"""Where the time of one Newton step goes: `python -m benchmarks.parts`.
+
+Each part is compiled alone, through internal interfaces, so the parts need not add up to a step.
+"""
+
+import jax
+import numpy as np
+from jax.scipy.linalg import lu_factor
+
+import jaxnewton as jn
+from jaxnewton.linalg import Operator
+from jaxnewton.system import System, prepare
+from problems import geodesic, harmonic_map, rod
+
+from .measure import timed
+from .report import duration, table
+
+
+def fastest(functions, seconds=8):
+    """The least time of each function, as they take turns."""
+
+    def once():
+        return [timed(lambda f=f: jax.block_until_ready(f()))[0] for f in functions]
+
+    once()
+    rounds = [once()]
+    while np.sum(rounds) < seconds or len(rounds) < 3:
+        rounds.append(once())
+    return np.min(rounds, axis=0)
+
+
+@jax.jit
+def linear_algebra(system, entries, rhs):
+    factors = system.plan.factor(Operator(entries, None, None))
+    return factors.release(factors.solve(factors.solve(rhs)))
+
+
+@jax.jit
+def trial(system, x, args, step):
+    return system.residual(x, system.retract(x, step), args)
+
+
+def shares(name, problem, start, args=None, solver=None):
+    start = jax.device_put(start)
+    system, x, numbers = prepare(problem, start, args, solver).inputs
+    assemble = jax.jit(System.assemble)
+    rhs, entries, _ = assemble(system, x, numbers)
+    whole, *parts = fastest(
+        [
+            lambda: jn.solve(problem, start, args, linear_solver=solver),
+            lambda: assemble(system, x, numbers),
+            lambda: linear_algebra(system, entries, rhs),
+            lambda: trial(system, x, numbers, rhs),
+        ]
+    )
+    step = whole / int(jn.solve(problem, start, args, linear_solver=solver).steps)
+    return [name, duration(step), *(f"{part / step:.0%}" for part in parts)]
+
+
+def large_sphere(n):
+    """A step on Sphere(n), a step in flat space, and the LU alone, all with one dense matrix."""
+    matrix = jax.device_put(np.diag(np.arange(1.0, n + 1)) + 1 / n)
+    start = np.eye(n)[0]
+    problems = [jn.Problem(lambda x, e, A: e @ (A @ x), m) for m in (jn.Sphere(n), jn.Euclidean(n))]
+    steps = [lambda p=p: jn.solve(p, start, matrix, max_steps=1, throw=False) for p in problems]
+    sphere, flat, lu = map(duration, fastest([*steps, lambda: lu_factor(matrix)]))
+    return f"One step on Sphere({n}): {sphere}. On Euclidean({n}): {flat}. The LU alone: {lu}."
+
+
+def main():
+    jax.config.update("jax_enable_x64", True)
+    problem, space = harmonic_map.build(256)
+    rows = [
+        shares("geodesic 10,000", *geodesic.build(10_000), 3.0),
+        shares("rod 1,000", *rod.build(1_000)),
+        shares("square 256", problem, space.interpolate(harmonic_map.dented)),
+    ]
+    print(table(["case", "a step", "assembly", "factor and two solves", "trial residual"], rows))
+    print(f"\n{large_sphere(3000)}")
+
+
+if __name__ == "__main__":
+    main()
