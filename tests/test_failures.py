@@ -23,6 +23,8 @@ EQUATIONS = {
     "double": lambda x, p: jnp.array([x[0] - 3, x[1] ** 2]),
     "circle": lambda x, p: x * (x @ x - 2),
     "floating": lambda x, p: 0.1 * jnp.array([x[0] - 3 * x[1], (3 * x[1] - x[0]) / 7]) - p,
+    "kink": lambda x, p: x - 2 + p * jnp.maximum(x - 1, 0),
+    "jump": lambda x, p: x - 2 + p * (x > 1),
     "norm": lambda x, p: x + jnp.linalg.norm(x) - 1,
     "sqrt": lambda x, p: jnp.sqrt(x) - 1,
     "wild": lambda x, p: (
@@ -63,6 +65,7 @@ def singular(solver):
         ("square", 1e-8, 2e-18, 2**0.5 * 1e-9),
         ("square", 1.0, 2e-18, 2**0.5 * 1e-9),
         ("square", 1e8, 2e14, 2**0.5 * 1e7),
+        ("kink", 0, 1e6, 1 + 1 / (1 + 1e6)),
         ("zero", (0.2, 0.1), 0.0, 0),
     ],
 )
@@ -97,7 +100,8 @@ def test_no_root_fails_promptly(solver):
 
 @each_solver
 @pytest.mark.parametrize(
-    ("name", "start", "p"), [("pole", 1e-12, 0.0), ("pole", 1 + 1e-12, 1.0), ("cusp", 2.0, 1e-3)]
+    ("name", "start", "p"),
+    [("pole", 1e-12, 0.0), ("pole", 1 + 1e-12, 1.0), ("cusp", 2.0, 1e-3), ("jump", 0.0, 5.0)],
 )
 def test_a_tiny_step_is_no_root(solver, name, start, p):
     assert not run(solver, name, start, p).converged

@@ -1,7 +1,7 @@
 """The choice of the damping factor α: the inner loop of the paper's Algorithm 2."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -22,13 +22,9 @@ class Trial(NamedTuple):
     alpha: Array
     theta: Array
 
-
-class _Search(NamedTuple):
-    trial: Trial
-    alpha: Array  # to try next
-    before_kink: Array  # the largest α known to fall short of one, or zero
-    refused: Array  # the smallest α whose θ was finite and too large, or zero
-    again: Array
+    @property
+    def contracts(self) -> Array:
+        return (self.alpha == 1) & (self.theta <= 1 / 4)
 
 
 class AffineCovariant(eqx.Module):
@@ -64,35 +60,38 @@ def damp(
     shortest: Array,
 ) -> tuple[Trial, Array]:
     """Try steps until one is accepted, or α falls below `shortest`. Also returns the next α."""
+    shortest = jnp.maximum(damping.alpha_fail, shortest)
 
-    def try_step(search: _Search) -> _Search:
-        trial = attempt(search.alpha)
-        alpha, theta = trial.alpha, trial.theta
-        factor = jnp.maximum(damping.theta_des / theta, 1 / _LARGEST_CUT)
-        updated = jnp.minimum(1, alpha * jnp.where(jnp.isinf(theta), 0.5, factor))
-        too_long = (theta > damping.theta_acc) & (
-            updated >= jnp.maximum(damping.alpha_fail, shortest)
-        )
+    def try_step(state: Any) -> Any:
+        _, alpha, bracket, _ = state
+        trial = attempt(alpha)
+        factor = jnp.maximum(damping.theta_des / trial.theta, 1 / _LARGEST_CUT)
+        alpha = jnp.minimum(1, alpha * jnp.where(jnp.isinf(trial.theta), 0.5, factor))
+        again = (trial.theta > damping.theta_acc) & (alpha >= shortest)
+        bracket, middle, bisect = _around_kink(damping, bracket, trial)
+        return trial, jnp.where(bisect, middle, alpha), bracket, again | bisect
 
-        # The paper's update would creep up to a kink for ever. Bisection lands just beyond it.
-        refused = jnp.where(
-            (theta > damping.theta_acc) & jnp.isfinite(theta), alpha, search.refused
-        )
-        too_short = (theta < _KINK * damping.theta_des) & (refused > close * alpha)
-        before_kink = jnp.where(too_short, alpha, search.before_kink)
-        bisect = (
-            (before_kink > 0)
-            & (too_short | (theta > damping.theta_acc))
-            & (alpha != search.before_kink)
-        )
-        has_room = jnp.isfinite(theta) & (refused > close * before_kink)
-        middle = jnp.where(has_room, jnp.sqrt(before_kink * refused), before_kink)
-        refused = jnp.where(bisect & ~has_room, before_kink, refused)
-        return _Search(
-            trial, jnp.where(bisect, middle, updated), before_kink, refused, bisect | too_long
-        )
+    zero = jnp.zeros_like(alpha)
+    start = Trial(x, zero, zero), alpha, (zero, zero), jnp.array(True)
+    return lax.while_loop(lambda state: state[-1], try_step, start)[:2]
 
-    close, zero = 1 + float(jnp.finfo(alpha.dtype).eps) ** 0.5, jnp.zeros_like(alpha)
-    start = _Search(Trial(x, zero, zero), alpha, zero, zero, jnp.array(True))
-    end = lax.while_loop(lambda search: search.again, try_step, start)
-    return end.trial, end.alpha
+
+def _around_kink(
+    damping: AffineCovariant, bracket: tuple[Array, Array], trial: Trial
+) -> tuple[tuple[Array, Array], Array, Array]:
+    """The paper's update would creep up to a kink for ever. Bisection lands just beyond it.
+
+    The bracket holds the largest α that fell short of a kink and the smallest that was refused,
+    or zeros. Returns the new bracket, the α within it, and whether to try that.
+    """
+    (short, long), (_, alpha, theta) = bracket, trial
+    close = 1 + float(jnp.finfo(alpha.dtype).eps) ** 0.5
+    refused = theta > damping.theta_acc
+    falls_short = (theta < _KINK * damping.theta_des) & (long > close * alpha)
+    bisect = (falls_short | (refused & (short > 0))) & (alpha != short)
+    short = jnp.where(falls_short, alpha, short)
+    long = jnp.where(refused & jnp.isfinite(theta), alpha, long)
+    # At a jump, or outside the domain, the bracket closes on the step that was accepted.
+    has_room = jnp.isfinite(theta) & (long > close * short)
+    middle = jnp.where(has_room, jnp.sqrt(short * long), short)
+    return (short, jnp.where(bisect & ~has_room, short, long)), middle, bisect

@@ -11,8 +11,9 @@ from jax import Array, lax
 from ..kernels import Staged
 from ..system import Points, System
 from ._damping import AffineCovariant, Trial, damp
+from ._gauge import Gauge
 from ._solution import RUNNING, History, Solution, Status, make_solution
-from ._verdict import CONTRACTING, Evidence, first_that_holds, judge
+from ._verdict import Evidence, first_that_holds, judge
 
 
 class Options(eqx.Module):
@@ -28,8 +29,7 @@ class _State(NamedTuple):
     x: Points
     alpha: Array
     contracted: Array  # whether the last step was full, with θ ≤ 1/4
-    peak: Array  # the largest magnitude of each field so far
-    magnitudes: Array
+    gauge: Gauge
     steps: Array
     code: Array
     history: Array
@@ -44,13 +44,11 @@ def newton(system: System, x0: Points, args: list[Array], options: Options) -> S
     # A zero step puts a start that is off by round-off on the manifold.
     tidy = system.retract(x0, system.zero())
     x = [jnp.where(stray[0] >= 0, given, own) for given, own in zip(x0, tidy, strict=True)]
-    magnitudes = system.magnitudes(x)
     start = _State(
         x=x,
         alpha=jnp.asarray(options.damping.alpha if options.damping else 1, system.dtype),
         contracted=jnp.array(False),
-        peak=magnitudes,
-        magnitudes=magnitudes,
+        gauge=Gauge.at_start(system.magnitudes(x), options.rtol, options.atol),
         steps=jnp.zeros((), np.int32),
         code=code,
         history=jnp.full((options.max_steps, 3), jnp.nan, system.dtype),
@@ -64,82 +62,60 @@ def newton(system: System, x0: Points, args: list[Array], options: Options) -> S
 
 
 def _step(system: System, args: list[Array], options: Options, state: _State) -> _State:
-    x, eps = state.x, float(jnp.finfo(system.dtype).eps)
-    rtol = eps**0.5 if options.rtol is None else options.rtol
+    x, gauge = state.x, state.gauge
 
     def norm(vector: Array, lengths: Array) -> Array:
         return options.norm(system.tangent(x, vector), args) if options.norm else lengths.max()
 
-    # Q*∘F'(x) δx + F(x) = 0
+    # The Newton direction: Q*∘F'(x) δx + F(x) = 0.
     rhs, operator, complete = system.linearize(x, args)
     factors = system.plan.factor(operator)
     direction = -factors.solve(rhs)
     lengths = system.lengths(direction)
     step_norm = norm(direction, lengths)
-    resolved = lengths > 64 * eps * state.magnitudes
 
     def attempt(alpha: Array) -> Trial:
-        # Q*∘F'(x) δx̄ + V*(y(x₊)) F(x₊) − (1 − α) F(x) = 0
+        # The simplified direction: Q*∘F'(x) δx̄ + V*(y(x₊)) F(x₊) − (1 − α) F(x) = 0.
         x_new = system.retract(x, alpha * direction)
         residual = system.residual(x, x_new, args)
         simplified = factors.solve((1 - alpha) * rhs - residual)
-        left = system.lengths(simplified)
-        # Round-off in a field that is solved must not stop a far smaller one that is not.
-        left = jnp.where(~resolved & (left <= 64 * eps * state.magnitudes), 0, left)
-        numerator = norm(simplified, left)
-        theta = jnp.where(numerator == 0, 0 * step_norm, numerator / (alpha * step_norm))
+        left = norm(simplified, gauge.without_round_off(system.lengths(simplified), lengths))
+        theta = jnp.where(left == 0, 0 * step_norm, left / (alpha * step_norm))
         # A direct solver that found δx fails only on a residual that is not finite.
-        failed = ~jnp.isfinite(residual).all() if system.plan.matrix_free else jnp.isnan(theta)
-        return Trial(x_new, alpha, jnp.where(failed & jnp.isfinite(step_norm), jnp.inf, theta))
+        outside = ~jnp.isfinite(residual).all() if system.plan.matrix_free else jnp.isnan(theta)
+        return Trial(x_new, alpha, jnp.where(outside & jnp.isfinite(step_norm), jnp.inf, theta))
 
-    within_rtol = lengths <= rtol * state.magnitudes
-    confirms = state.contracted & (state.alpha == 1) & within_rtol.all()
+    confirms = state.contracted & (state.alpha == 1) & gauge.within_rtol(lengths).all()
     if options.damping is None:
-        trial, alpha = attempt(state.alpha), state.alpha
-        accepted = jnp.isfinite(trial.theta)
+        trial, alpha, acceptable = attempt(state.alpha), state.alpha, jnp.inf
     else:
-        # No use in trying a step too short to move x.
-        reach = jnp.where(lengths > 0, state.magnitudes / lengths, jnp.inf).min()
-        shortest = jnp.where(confirms, 2, eps * reach)
+        shortest = jnp.where(confirms, jnp.inf, gauge.shortest_alpha(lengths))
         trial, alpha = damp(options.damping, attempt, x, state.alpha, shortest)
-        accepted = (trial.theta <= options.damping.theta_acc) | (
-            confirms & jnp.isfinite(trial.theta)
-        )
-    accepted &= complete & jnp.isfinite(lengths).all()
-
+        acceptable = options.damping.theta_acc
+    sound = complete & jnp.isfinite(lengths).all() & jnp.isfinite(trial.theta)
+    accepted = sound & ((trial.theta <= acceptable) | confirms)
     x_new = [jnp.where(accepted, new, old) for new, old in zip(trial.x, x, strict=True)]
-    magnitudes = system.magnitudes(x_new)
-    # No step is small relative to a solution that is zero.
-    vanished = (magnitudes <= eps * state.peak) & (magnitudes < state.magnitudes / 100)
+
+    after = gauge.moved_to(system.magnitudes(x_new))
     evidence = Evidence(
         rhs=rhs,
+        complete=complete,
         lengths=lengths,
-        magnitudes=state.magnitudes,
-        within_rtol=within_rtol | vanished,
-        within_atol=step_norm <= (0 if options.atol is None else options.atol),
+        magnitudes=gauge.magnitudes,
+        within_rtol=gauge.within_rtol(lengths) | gauge.vanishes(after),
+        within_atol=step_norm <= gauge.atol,
         first_alpha=state.alpha,
-        alpha=trial.alpha,
-        theta=trial.theta,
+        trial=trial,
         accepted=accepted,
         confirms=confirms,
         is_last=state.steps + 1 >= options.max_steps,
     )
-    code = first_that_holds(
-        (~complete, Status.WRONG_COUPLING), otherwise=judge(system, operator, factors, evidence)
-    )
+    code = factors.release(judge(system, operator, factors, evidence))
     row = jnp.stack([step_norm, trial.alpha, trial.theta])
     if options.verbose:
         jax.debug.callback(_print_step, state.steps, row, state.code == RUNNING)
-    return _State(
-        x=x_new,
-        alpha=alpha,
-        contracted=(trial.alpha == 1) & (trial.theta <= CONTRACTING),
-        peak=jnp.maximum(state.peak, magnitudes),
-        magnitudes=magnitudes,
-        steps=state.steps + 1,
-        code=factors.release(code),
-        history=lax.dynamic_update_index_in_dim(state.history, row, state.steps, 0),
-    )
+    history = lax.dynamic_update_index_in_dim(state.history, row, state.steps, 0)
+    return _State(x_new, alpha, trial.contracts, after, state.steps + 1, code, history)
 
 
 def _print_step(index: Any, row: Any, running: Any) -> None:
