@@ -14,7 +14,7 @@ import numpy as np
 
 AGREEMENT = 1e-6
 SECONDS_A_TURN = 0.2
-SECONDS_A_CONTENDER = 30
+SECONDS_A_CONTENDER = 15
 
 
 def timed(function):

@@ -161,4 +161,4 @@ def _preconditioned(prepared: Prepared, preconditioner: Callable[..., Any]) -> P
 
 
 def _shapes(arrays: list[Any]) -> list[jax.ShapeDtypeStruct]:
-    return [jax.ShapeDtypeStruct(a.shape, jax.dtypes.canonicalize_dtype(a.dtype)) for a in arrays]
+    return [jax.ShapeDtypeStruct(a.shape, jax.typeof(a).dtype) for a in arrays]
