@@ -1,3 +1,5 @@
+import gc
+
 import jax
 import matplotlib
 import pytest
@@ -5,6 +7,9 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("agg")
+# Tracing makes millions of objects, each with a deep stack. Neither is worth looking at often.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(200_000, 20, 100)
 
 
 # Where round-off and NaN matter, tests run the machine code that users get. The others skip

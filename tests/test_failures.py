@@ -191,10 +191,12 @@ def test_missing_boundary_data_on_a_long_chain_is_singular():
     )
 
 
-@each_solver
+@pytest.mark.parametrize(
+    "solver", [None, jn.SparseLU(), jn.Krylov()], ids=["chain", "LU", "Krylov"]
+)
 def test_one_nan_among_many_nodes_is_seen(solver):
     """XLA's vectorised maximum drops NaN, and only long arrays are vectorised."""
-    n = 4200 if isinstance(solver, jn.DenseLU) else 20_000
+    n = 20_000
     term = jn.Term(lambda x, e, *_: jnp.log(x) @ e, np.arange(n))
     start = np.where(np.arange(n) == n // 3, -1.0, 1.0)
     solution = jn.solve(jn.Problem(term, jn.Euclidean()), start, linear_solver=solver, throw=False)

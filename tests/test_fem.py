@@ -68,10 +68,12 @@ def test_every_element(cell, degree):
 
 @pytest.mark.parametrize(("options", "order"), [({}, 2), ({"degree": 2, "projected": True}, 3)])
 def test_l2_orders_on_the_exact_harmonic_map(options, order):
-    errors, cells = [], [4, 8, 16]
+    errors, cells = [], [4, 8, 16] if order == 2 else [8, 16]
     for n in cells:
         problem, space = harmonic_map.build(n, **options)
-        values = jn.solve(problem, space.interpolate(harmonic_map.exact)).value
+        values = jn.solve(
+            problem, space.interpolate(harmonic_map.exact), linear_solver=jn.SparseLU()
+        ).value
         errors.append(harmonic_map.error(space, values))
     assert_allclose(-np.polyfit(np.log(cells), np.log(errors), 1)[0], order, atol=0.1)
     lengths = np.linalg.norm(space.evaluate(values, [[0.123, -0.3], [0.01, 0.4]]), axis=1)

@@ -103,8 +103,9 @@ def _factored(
     matrix = scipy.sparse.csc_array((values, rows, starts), shape=(len(starts) - 1,) * 2, copy=True)
     matrix = matrix.T.tocsc() if transpose else matrix
     largest = np.zeros(matrix.shape[0], values.dtype)
-    np.maximum.at(largest, matrix.indices, abs(matrix.data))
-    if not (np.isfinite(largest).all() and largest.all()):
+    if np.isfinite(values).all():
+        np.maximum.at(largest, matrix.indices, abs(matrix.data))
+    if not largest.all():
         return None
     matrix.data /= largest[matrix.indices]
     try:
