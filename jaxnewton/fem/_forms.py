@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,18 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..geometry import Manifold, as_pytree
-from ..system import Known, Problem, Term, as_arrays, scalar
+from ..geometry import as_pytree
+from ..system import Known, Problem, Term, as_arrays
+from ._cell import Cell, EnergyCell, QuantityCell, WeakFormCell
 from ._mesh import boundaries, left_inverse, mapped, measure, named, sides
 from ._reference import facet_frames, quadrature_rule, tabulate
 from ._space import Space
-
-
-class Jet(NamedTuple):
-    """A function at one point. `grad` has the shape of `value`, then the mesh's dimension."""
-
-    value: Array
-    grad: Array
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -60,7 +54,7 @@ def weak_form(
     of them. `quadrature` is a polynomial order, by default twice the degree; or "nodal", for the
     rule whose points are the nodes. `transport` and `bundle` are those of `Problem`.
     """
-    terms = _terms(integrand, spaces, quadrature, _WeakForm)
+    terms = _terms(integrand, spaces, quadrature, WeakFormCell)
     return Problem(
         terms, _each(spaces, "manifold"), transport, bundle=bundle, fixed=_each(spaces, "fixed")
     )
@@ -70,7 +64,7 @@ def energy(
     density: Integrands, spaces: Any, quadrature: int | str | None = None, *, transport: Any = None
 ) -> Problem:
     """Critical points of ∫ density(u, point, args). The arguments are as for `weak_form`."""
-    terms = _terms(density, spaces, quadrature, _Energy)
+    terms = _terms(density, spaces, quadrature, EnergyCell)
     return Problem.from_energy(
         terms, _each(spaces, "manifold"), transport, fixed=_each(spaces, "fixed")
     )
@@ -86,7 +80,7 @@ def integrate(
     if quadrature is None:
         quadrature = 2 * max(space.degree for space in listed_spaces(spaces)) + 2
     values = jax.tree.map(Space._checked, spaces, x)
-    terms = _terms(density, spaces, quadrature, _Quantity)
+    terms = _terms(density, spaces, quadrature, QuantityCell)
     return jax.tree.reduce(
         jnp.add, [_total(t.function, values, t.nodes, t.data, args) for t in terms]
     )
@@ -96,78 +90,6 @@ def integrate(
 def _total(function: Callable[..., Array], x: Any, nodes: Any, data: Any, args: Any) -> Array:
     local = jax.tree.map(lambda values, own: values[own], x, nodes)
     return jax.vmap(lambda own, row: function(own, row, args))(local, data).sum(axis=0)
-
-
-class _Cell(eqx.Module):
-    """Quadrature on one cell or facet. Tables that all rows share are constants, and fold."""
-
-    integrand: Callable[..., Any]
-    manifolds: list[Manifold | None]  # of the projected spaces
-    tree: Any = eqx.field(static=True)
-    shared: Known = eqx.field(static=True)
-
-    def jets(self, nodal: Any, row: dict[str, Any]) -> list[Jet]:
-        """The polynomials of all spaces, at all quadrature points."""
-        jets = []
-        tables = row["tables"] or self.shared.tree["tables"]
-        for own, (values, gradients) in zip(jax.tree.leaves(nodal), tables, strict=True):
-            values, gradients, inverse = (
-                a.astype(own.dtype) for a in (values, gradients, row["inverse"])
-            )
-            # The gradients sum to zero. Differences avoid the cancellation that would cause.
-            reference = jnp.einsum("qnr,n...->q...r", gradients[:, 1:], own[1:] - own[:1])
-            inverse = jnp.broadcast_to(inverse, (len(values), *inverse.shape[1:]))
-            grad = jnp.einsum("q...r,qrd->q...d", reference, inverse)
-            jets.append(Jet(jnp.tensordot(values, own, 1), grad))
-        return jets
-
-    def projected(self, jets: list[Jet]) -> list[Jet]:
-        def project(manifold: Manifold, jet: Jet) -> Jet:
-            value, derivative = jax.linearize(manifold.project, jet.value)
-            return Jet(value, jax.vmap(derivative, -1, -1)(jet.grad))
-
-        pairs = zip(self.manifolds, jets, strict=True)
-        return [jet if manifold is None else project(manifold, jet) for manifold, jet in pairs]
-
-    def integral(
-        self, at_point: Callable[..., Any], jets: Any, row: dict[str, Any], args: Any
-    ) -> Array:
-        dtype = jax.tree.leaves(jets)[0].dtype
-        last = (args,) if row["cell_data"] is None else (args, row["cell_data"])
-        values = jax.vmap(lambda own, point: at_point(own, point, *last))(
-            jets, row["points"].astype(dtype)
-        )
-        weights = self.shared.tree["weights"].astype(dtype) * row["measure"].astype(dtype)
-        return jnp.tensordot(weights, values, 1)
-
-
-class _WeakForm(_Cell):
-    def __call__(self, x: Any, e: Any, row: dict[str, Any], args: Any) -> Array:
-        def at_point(jets: tuple[list[Jet], list[Jet]], *rest: Any) -> Array:
-            u, v = jets
-            if any(manifold is not None for manifold in self.manifolds):
-                u, v = jax.jvp(self.projected, (u,), (v,))
-            return _number(self.integrand(self.tree.unflatten(u), self.tree.unflatten(v), *rest))
-
-        return self.integral(at_point, (self.jets(x, row), self.jets(e, row)), row, args)
-
-
-class _Quantity(_Cell):
-    def __call__(self, x: Any, row: dict[str, Any], args: Any) -> Array:
-        return self.integral(self.at_point, self.jets(x, row), row, args)
-
-    def at_point(self, u: list[Jet], *rest: Any) -> Array:
-        return jnp.asarray(self.integrand(self.tree.unflatten(self.projected(u)), *rest))
-
-
-class _Energy(_Quantity):
-    def at_point(self, u: list[Jet], *rest: Any) -> Array:
-        return _number(super().at_point(u, *rest))
-
-
-def _number(value: Any) -> Array:
-    # On an interval, the product of two derivatives has shape (1,).
-    return scalar(value[0] if getattr(value, "shape", None) == (1,) else value, "integrand")
 
 
 def listed_spaces(spaces: Any) -> list[Space]:
@@ -185,13 +107,13 @@ def _each(spaces: Any, attribute: str) -> Any:
     return jax.tree.map(lambda space: getattr(space, attribute), spaces)
 
 
-def _terms(integrands: Integrands, spaces: Any, quadrature: Any, kind: type[_Cell]) -> list[Term]:
+def _terms(integrands: Integrands, spaces: Any, quadrature: Any, kind: type[Cell]) -> list[Term]:
     listed: Any = integrands if isinstance(integrands, list | tuple) else [integrands]
     integrals = [own if isinstance(own, Integral) else Integral(own) for own in listed]
     return [_term(integral, spaces, quadrature, kind) for integral in integrals]
 
 
-def _term(integral: Integral, spaces: Any, quadrature: Any, kind: type[_Cell]) -> Term:
+def _term(integral: Integral, spaces: Any, quadrature: Any, kind: type[Cell]) -> Term:
     listed = listed_spaces(spaces)
     mesh, degree = listed[0].mesh, max(space.degree for space in listed)
     quadrature = 2 * degree if quadrature is None else quadrature
