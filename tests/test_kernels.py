@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxnewton as jn
-from jaxnewton.kernels import Kernel, Style, map_rows, stage
+from jaxnewton.kernels import Kernel, Style, stage
 from jaxnewton.system import System, prepare
 from problems import beam, geodesic, harmonic_map, obstacle, rod
 
@@ -36,8 +36,9 @@ def kernel_of(function, limit=6000):
 def test_entrywise_equals_vmap(function):
     kernel = kernel_of(function)
     assert kernel.program is not None
-    for ours in (lambda rows: kernel(rows, rows=(5,)), lambda rows: map_rows(function, rows)):
-        pairs = jax.jit(ours)(ROWS), jax.jit(jax.vmap(function))(ROWS)
+    expected = jax.jit(jax.vmap(function))(ROWS)
+    for ours in (jax.vmap(kernel), lambda rows: kernel.map(rows, spare=3)):
+        pairs = jax.jit(ours)(ROWS), expected
         jax.tree.map(
             lambda a, b: assert_allclose(1.0 * a, 1.0 * b, atol=1e-13, strict=True), *pairs
         )
@@ -51,7 +52,7 @@ def test_entrywise_equals_vmap(function):
 def test_falls_back_to_vmap(function, limit):
     kernel = kernel_of(function, limit)
     assert kernel.program is None
-    assert_allclose(kernel(ROWS, rows=(5,)), jax.vmap(function)(ROWS))
+    assert_allclose(kernel.map(ROWS), jax.vmap(function)(ROWS))
 
 
 def test_zeros_fold_and_operations_are_shared():

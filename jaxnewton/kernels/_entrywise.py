@@ -7,12 +7,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 
 from ._interpreter import Interpreter
-from ._scalars import Program, Unsupported
+from ._multimap import multimap
+from ._scalars import Program, Unsupported, Variable
 
 logger = logging.getLogger("jaxnewton")
+
+# On scalars, shorter programs lose more to the slots of a multimap than to repeated work.
+_FEWEST_OPERATIONS_SHARED = 50
 
 
 class Kernel:
@@ -41,50 +46,68 @@ class Kernel:
     def _write_out(self, interpreter: Interpreter) -> Program:
         avals = [*self.jaxpr.in_avals, *map(jax.typeof, self.jaxpr.consts)]
         arrays = [None] * len(self.jaxpr.in_avals) + list(self.jaxpr.consts)
-        self._sources: list[tuple[int, tuple[int, ...]]] = []
-        inputs, values = [], []
+        self._sources: dict[Variable, tuple[int, tuple[int, ...]]] = {}
+        values = []
         for position, (aval, array) in enumerate(zip(avals, arrays, strict=True)):
             if not interpreter.admits(aval):
                 value = None  # harmless unless it is used
             elif array is None or isinstance(array, jax.core.Tracer):
                 entries = [interpreter.recorder.input(aval.dtype) for _ in range(aval.size)]
-                inputs += entries
-                self._sources += [(position, index) for index in np.ndindex(aval.shape)]
+                for entry, index in zip(entries, np.ndindex(aval.shape), strict=True):
+                    self._sources[entry] = position, index
                 value = np.array(entries, object).reshape(aval.shape)
             else:
                 value = interpreter.constant(array, aval)
             values.append(value)
         split = len(self.jaxpr.in_avals)
         outputs = interpreter.evaluate(self.jaxpr, *values[:split], constants=values[split:])
-        return Program(inputs, [entry for array in outputs for entry in array.flat])
+        return Program([entry for array in outputs for entry in array.flat])
 
-    def __call__(self, *arguments: Any, rows: tuple[int, ...] = ()) -> Any:
-        """Evaluate once, or side by side for arguments with the leading axes `rows`."""
+    def __call__(self, *arguments: Any) -> Any:
         leaves = jax.tree.leaves(arguments)
         if self.program is None:
-            evaluate = jaxpr_as_fun(self.jaxpr)
-            results = jax.vmap(evaluate)(*leaves) if rows else evaluate(*leaves)
-            return jax.tree.unflatten(self._output_tree, results)
+            return jax.tree.unflatten(self._output_tree, jaxpr_as_fun(self.jaxpr)(*leaves))
+        return self._packed(self._entries(self.program, leaves, ()), ())
+
+    def map(self, *arguments: Any, spare: int = 0) -> Any:
+        """Evaluate along the first axis, as `vmap` does. The loop gets `spare` further rows."""
+        leaves = jax.tree.leaves(arguments)
+        if self.program is None:
+            return jax.tree.unflatten(
+                self._output_tree, jax.vmap(jaxpr_as_fun(self.jaxpr))(*leaves)
+            )
+        count = len(leaves[0])
+        if spare:  # in memory, or the loop would test each row for being spare
+            padded = [jnp.pad(a, [(0, spare)] + [(0, 0)] * (a.ndim - 1)) for a in leaves]
+            leaves = list(map(lax.optimization_barrier, padded))
+        entries = self._entries(self.program, leaves, (count + spare,))
+        return self._packed([lax.slice_in_dim(entry, 0, count) for entry in entries], (count,))
+
+    def _entries(self, program: Program, leaves: list[Any], rows: tuple[int, ...]) -> list[Array]:
         arrays = [*leaves, *self.jaxpr.consts]
+        sources = map(self._sources.__getitem__, program.inputs)
+        inputs = [_entry(arrays[position], index) for position, index in sources]
+        if program.results and (rows or len(program.operations) >= _FEWEST_OPERATIONS_SHARED):
+            results = multimap(program.run, inputs, [v.dtype for v in program.results], rows)
+        else:
+            results = program.run(inputs)
+        known = dict(zip([*program.inputs, *program.results], [*inputs, *results], strict=True))
+        values: Any = (known[v] if isinstance(v, Variable) else v for v in program.outputs)
+        return [value if value.shape == rows else lax.broadcast(value, rows) for value in values]
 
-        def read(number: int) -> jax.Array:
-            position, index = self._sources[number]
-            entry = _entry(arrays[position], index)
-            return entry if position < len(leaves) else jax.lax.broadcast(entry, rows)
-
-        entries = iter(self.program.run(read, rows))
-        results = []
+    def _packed(self, entries: list[Array], rows: tuple[int, ...]) -> Any:
+        remaining, results = iter(entries), []
         for output in self._outputs:
-            own = [next(entries) for _ in range(output.size)]
+            own = [next(remaining) for _ in range(output.size)]
             stacked = jnp.stack(own).T if own else jnp.zeros((*rows, 0), output.dtype)
             results.append(stacked.reshape(rows + output.shape))
         return jax.tree.unflatten(self._output_tree, results)
 
 
-def _entry(array: jax.Array, index: tuple[int, ...]) -> jax.Array:
+def _entry(array: Array, index: tuple[int, ...]) -> Array:
     """`array[..., *index]`, without the cost of tracing NumPy's indexing."""
     if not index:
         return array
     rows = array.shape[: -len(index)]
     starts, stops = (0,) * len(rows) + index, rows + tuple(i + 1 for i in index)
-    return jax.lax.reshape(jax.lax.slice(array, starts, stops), rows)
+    return lax.reshape(lax.slice(array, starts, stops), rows)

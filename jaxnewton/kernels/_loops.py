@@ -5,22 +5,22 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import lax
 
 from ._entrywise import Kernel
-from ._fusion import fused, platform
+from ._fusion import platform
 
 # Compile time sets this limit: it grows faster than a kernel does, and the gain shrinks.
 _MOST_OPERATIONS = 6_000
-# Side by side, XLA makes a loop for each output. On the CPU that pays only for the least kernels.
-_FEWEST_OPERATIONS_IN_TURN = 50
 # Along a longer axis, array operations are efficient as they are.
 _LONGEST_AXIS = 32
+# XLA vectorises a loop only if its threads get equal shares of the rows. Padding the rows to a
+# multiple of the usual numbers of threads pays for kernels and loops of at least these lengths.
+_ROW_MULTIPLE, _FEWEST_OPERATIONS_PADDED, _FEWEST_ROWS_PADDED = 48, 50, 2_000
 
 
 class Style(enum.Enum):
     FASTEST = enum.auto()
-    PARALLEL = enum.auto()  # no sequential loop, so that rows can be sharded
+    PARALLEL = enum.auto()  # no padding, so that rows can be sharded
     DIFFERENTIABLE = enum.auto()  # plain vmap
 
 
@@ -32,7 +32,10 @@ def map_rows(function: Callable[..., Any], *rows: Any, style: Style = Style.FAST
     count = len(jax.tree.leaves(rows)[0])
     row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), rows)
     kernel = Kernel(function, row, _MOST_OPERATIONS)
-    worth_a_loop = kernel.program and len(kernel.program.operations) >= _FEWEST_OPERATIONS_IN_TURN
-    if worth_a_loop and style is Style.FASTEST and platform() == "cpu":
-        return fused(lambda rows: lax.map(lambda row: kernel(*row), rows), rows)
-    return kernel(*rows, rows=(count,))
+    worth_padding = (
+        kernel.program is not None
+        and len(kernel.program.operations) >= _FEWEST_OPERATIONS_PADDED
+        and count >= _FEWEST_ROWS_PADDED
+    )
+    padded = worth_padding and style is Style.FASTEST and platform() == "cpu"
+    return kernel.map(*rows, spare=-count % _ROW_MULTIPLE if padded else 0)

@@ -1,6 +1,5 @@
 """Straight-line programs of scalar operations, simplified as they are recorded."""
 
-from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -43,7 +42,6 @@ _FOLD: dict[str, Callable[..., Any]] = {
     "and": np.bitwise_and, "or": np.bitwise_or, "not": np.invert,
     "convert_element_type": lambda a: a,
 }  # fmt: skip
-_MOST_REPEATED_OPERATIONS = 24
 _COMMUTATIVE = {"add", "mul", "max", "min", "eq", "ne", "and", "or"}
 
 
@@ -158,57 +156,28 @@ class Recorder:
 class Program:
     """The operations that lead from `inputs` to `outputs`, in order."""
 
-    def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Scalar]) -> None:
-        self.inputs, self.outputs = inputs, outputs
-        self.used: set[Variable] = set()
+    def __init__(self, outputs: Sequence[Scalar]) -> None:
+        used: set[Variable] = set()
         pending = list(outputs)
         while pending:
             scalar = pending.pop()
-            if isinstance(scalar, Variable) and scalar not in self.used:
-                self.used.add(scalar)
+            if isinstance(scalar, Variable) and scalar not in used:
+                used.add(scalar)
                 pending.extend(scalar.operands)
-        self.operations = sorted((v for v in self.used if v.primitive), key=lambda v: v.number)
+        ordered = sorted(used, key=lambda v: v.number)
+        self.inputs = [v for v in ordered if not v.primitive]
+        self.operations = [v for v in ordered if v.primitive]
+        self.outputs = outputs
+        # The outputs that are neither constants, nor inputs, nor repeats.
+        self.results = [
+            v for v in dict.fromkeys(outputs) if isinstance(v, Variable) and v.primitive
+        ]
 
-    def run(self, read: Callable[[int], jax.Array], shape: tuple[int, ...] = ()) -> list[Any]:
-        """Evaluate in JAX. `read(i)` is input i: a scalar, or many side by side in `shape`."""
-        values = {v: read(i) for i, v in enumerate(self.inputs) if v in self.used}
-        constants: dict[tuple[Any, ...], Any] = {}
-
-        def value(scalar: Scalar) -> Any:
-            if isinstance(scalar, Variable):
-                return values[scalar]
-            key = _identity(scalar)
-            if key not in constants:
-                constants[key] = (
-                    lax.full(shape, np.asarray(scalar)) if shape else np.asarray(scalar)
-                )
-            return constants[key]
-
-        shared, ones = self._worth_keeping(), {}
+    def run(self, inputs: Sequence[jax.Array]) -> list[jax.Array]:
+        """The `results`, for scalar values of the `inputs`."""
+        values = dict(zip(self.inputs, inputs, strict=True))
         for v in self.operations:
             assert v.primitive is not None
-            values[v] = v.primitive.bind(*map(value, v.operands), **v.params)
-            if v in shared:
-                if v.dtype not in ones:
-                    ones[v.dtype] = lax.broadcast(lax.optimization_barrier(v.dtype.type(1)), shape)
-                values[v] = lax.div(values[v], ones[v.dtype])
-        return [value(output) for output in self.outputs]
-
-    def _worth_keeping(self) -> set[Variable]:
-        """The values that cost too much to compute again for each use.
-
-        XLA copies cheap operations into every user, which multiplies both run time and compile
-        time. It never copies a division, so `run` divides these by a one that it cannot see.
-        """
-        uses = Counter(a for v in self.operations for a in set(v.operands)) + Counter(self.outputs)
-        behind: dict[Scalar, set[Variable]] = {}
-        kept = set()
-        for v in self.operations:
-            own = {v}.union(*(behind.get(operand, ()) for operand in v.operands))
-            if uses[v] > 1 and v.primitive is lax.div_p:
-                continue
-            if v.dtype.kind == "f" and len(own) * (uses[v] - 1) >= _MOST_REPEATED_OPERATIONS:
-                kept.add(v)
-            else:
-                behind[v] = own
-        return kept
+            operands = (values[a] if isinstance(a, Variable) else a for a in v.operands)
+            values[v] = v.primitive.bind(*operands, **v.params)
+        return [values[v] for v in self.results]

@@ -1,46 +1,51 @@
 """Lay a chain-like matrix out as a block tridiagonal band."""
 
 import itertools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..kernels import Listed, at, span_start
 from ._ordering import chain_order
 from ._pattern import Nodes, Pattern, present
 
+# Wider blocks are assembled by a gather, which is slower but does not grow the program.
+_WIDEST_WRITTEN_OUT = 12
+
 
 class Band(NamedTuple):
-    """Block row i, [lower | diagonal | upper] of shape (b, 3b), is `combine(read(i))`.
+    """Block rows [lower | diagonal | upper], shape (b, 3b, n): the long axis runs along memory."""
 
-    A sequential solver assembles each row as it gets there, and the band is never stored.
-    """
+    entries: Array
 
-    length: int
-    width: int
-    read: Callable[[Array], Any]
-    combine: Callable[[Any], Array]
+    @property
+    def length(self) -> int:
+        return self.entries.shape[2]
 
-    @classmethod
-    def of(cls, rows: Array) -> "Band":
-        return cls(len(rows), rows.shape[1], lambda i: at(rows, i), lambda row: row)
+    @property
+    def width(self) -> int:
+        return len(self.entries)
 
     def row(self, i: Array) -> Array:
-        return self.combine(self.read(i))
+        return at(self.entries, i, axis=2)
 
     def rows(self) -> Array:
-        return jax.vmap(self.row)(jnp.arange(self.length))
+        return jnp.moveaxis(self.entries, 2, 0)
 
     def transposed(self) -> "Band":
-        lower, diagonal, upper = (part.swapaxes(1, 2) for part in jnp.split(self.rows(), 3, axis=2))
-        before = jnp.pad(upper[:-1], ((1, 0), (0, 0), (0, 0)))
-        after = jnp.pad(lower[1:], ((0, 1), (0, 0), (0, 0)))
-        return Band.of(jnp.concatenate([before, diagonal, after], axis=2))
+        lower, diagonal, upper = (part.swapaxes(0, 1) for part in jnp.split(self.entries, 3, 1))
+        before, after = _shifted(upper, 1, self.length), _shifted(lower, -1, self.length)
+        return Band(jnp.concatenate([before, diagonal, after], axis=1))
+
+
+def _shifted(array: Array, start: int, length: int) -> Array:
+    """`array`, moved to `start` on a last axis of the given length."""
+    margins = [(0, 0, 0)] * (array.ndim - 1) + [(start, length - start - array.shape[-1], 0)]
+    return lax.pad(array, np.zeros((), array.dtype), margins)
 
 
 class _Slot(NamedTuple):
@@ -79,24 +84,23 @@ class Aligned(eqx.Module):
         held = self.to_blocks(jnp.concatenate([mask.ravel() for mask in self.held]), fill=True)
         (count, b), dtype = held.shape, entries[0].dtype
         sources = [
-            (values.reshape(len(values), -1), start, table)
+            (values.reshape(len(values), -1).T, start, table)
             for (rows, columns), values in zip(self.stencils, entries, strict=True)
             for start, table in _tables(rows, columns, b)
         ]
+        ones = held.T.astype(dtype)
+        if b > _WIDEST_WRITTEN_OUT:
+            total = ones[:, None] * np.eye(b, 3 * b, b, dtype)[..., None]
+            for values, start, table in sources:
+                picked = Listed(jnp.asarray(table.clip(0))).take(values)
+                total += _shifted(jnp.where(table[..., None] >= 0, picked, 0), start, count)
+            return Band(total)
 
-        def read(i: Array) -> Any:
-            return i, at(held, i), [at(values, i - start) for values, start, _ in sources]
+        def entry(i: int, j: int) -> Array:
+            parts = [_shifted(v[t[i, j]], start, count) for v, start, t in sources if t[i, j] >= 0]
+            return sum(parts, ones[i] if j == b + i else jnp.zeros(count, dtype))
 
-        def combine(inputs: Any) -> Array:
-            i, held, elements = inputs
-            total = held.astype(dtype)[:, None] * np.eye(b, 3 * b, b, dtype)
-            for element, (values, start, table) in zip(elements, sources, strict=True):
-                exists = (start <= i) & (i < start + len(values))
-                entries = Listed(jnp.asarray(table.clip(0))).take(element)
-                total += jnp.where(table >= 0, jnp.where(exists, entries, 0), 0)
-            return total
-
-        return Band(count, b, read, combine)
+        return Band(jnp.stack([entry(*ij) for ij in np.ndindex(b, 3 * b)]).reshape(b, 3 * b, count))
 
 
 def _tables(
@@ -136,7 +140,7 @@ class Permuted(eqx.Module):
             places = 3 * b * rows + columns - b * (rows // b - 1)
             places = jnp.where((rows < 0) | (columns < 0), flat.size, places)
             flat = flat.at[places.ravel()].add(values.ravel(), mode="drop")
-        return Band.of(flat.reshape(count, b, 3 * b))
+        return Band(jnp.moveaxis(flat.reshape(count, b, 3 * b), 0, 2))
 
 
 Layout = Aligned | Permuted

@@ -1,0 +1,53 @@
+"""A function of scalars with many results, over whole arrays in one loop.
+
+Left to itself, XLA makes a loop for each result, and repeats in each the work that they share.
+Its one loop with many results is a reduction. So we reduce two copies of the inputs, with an
+operation that turns inputs into results and leaves results as they are. That gives the same in any
+order, and the compiler finds that once is enough.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from jax import Array, lax
+
+_NOTHING, _INPUTS, _RESULTS = np.arange(3, dtype=np.int8)
+
+
+def multimap(
+    function: Callable[[list[Array]], Sequence[Array]],
+    inputs: Sequence[Array],
+    dtypes: Sequence[np.dtype],
+    shape: tuple[int, ...],
+) -> list[Array]:
+    """`function` at each index of `shape`. Its results have the given `dtypes`."""
+    # A reduction returns the types that it takes, so inputs and results of a type share slots.
+    taken, given = _slots([a.dtype for a in inputs]), _slots(dtypes)
+    nothing = {slot: np.zeros((), slot[0]) for slot in [*taken, *given]}
+    filled = nothing | dict(zip(taken, inputs, strict=True))
+
+    def merge(left: Any, right: Any) -> Any:
+        before, values = (dict(zip(nothing, side[1:], strict=True)) for side in (left, right))
+        results = dict(zip(given, function([values[slot] for slot in taken]), strict=True))
+        is_empty, is_input = lax.eq(right[0], _NOTHING), lax.eq(right[0], _INPUTS)
+        merged = [lax.select(is_input, results.get(s, nothing[s]), values[s]) for s in nothing]
+        return (
+            lax.select(is_empty, left[0], _RESULTS),
+            *(lax.select(is_empty, *pair) for pair in zip(before.values(), merged, strict=True)),
+        )
+
+    def twice(array: Any) -> Array:
+        return lax.broadcast_in_dim(array, (2, *shape), tuple(range(1, 1 + array.ndim)))
+
+    operands = tuple(map(twice, [_INPUTS, *filled.values()]))
+    reduced = lax.reduce(operands, (_NOTHING, *nothing.values()), merge, (0,))
+    # The barrier uses every result. StableHLO takes exponential time to prune one that is unused.
+    by_slot = dict(zip(nothing, lax.optimization_barrier(reduced)[1:], strict=True))
+    return [by_slot[slot] for slot in given]
+
+
+def _slots(dtypes: Sequence[np.dtype]) -> list[tuple[np.dtype, int]]:
+    counters: dict[np.dtype, Iterator[int]] = {dtype: itertools.count() for dtype in dtypes}
+    return [(dtype, next(counters[dtype])) for dtype in dtypes]
