@@ -9,6 +9,7 @@ import multiprocessing
 import resource
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 
@@ -24,6 +25,9 @@ def timed(function):
 
 
 def peak_memory():
+    """In MB. On Linux, `ru_maxrss` would include the peak of the process that spawned this one."""
+    if (status := Path("/proc/self/status")).exists():
+        return int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
 

@@ -1,6 +1,7 @@
 """A function of small arrays, written out as operations on their entries."""
 
 import logging
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -16,8 +17,11 @@ from ._scalars import Program, Unsupported, Variable
 
 logger = logging.getLogger("jaxnewton")
 
-# On scalars, shorter programs lose more to the slots of a multimap than to repeated work.
-_FEWEST_OPERATIONS_SHARED = 50
+# Each run of a compiled program pays a little for each operation in a multimap, used or not. So a
+# short program over few rows is left to XLA, which repeats shared work.
+_FEWEST_OPERATIONS, _FEWEST_ROWS = 250, 500
+# The time to compile a multimap grows with about the cube of its results.
+_MOST_RESULTS = 80
 
 
 class Kernel:
@@ -85,15 +89,17 @@ class Kernel:
 
     def _entries(self, program: Program, leaves: list[Any], rows: tuple[int, ...]) -> list[Array]:
         arrays = [*leaves, *self.jaxpr.consts]
-        sources = map(self._sources.__getitem__, program.inputs)
-        inputs = [_entry(arrays[position], index) for position, index in sources]
-        if program.results and (rows or len(program.operations) >= _FEWEST_OPERATIONS_SHARED):
-            results = multimap(program.run, inputs, [v.dtype for v in program.results], rows)
-        else:
-            results = program.run(inputs)
-        known = dict(zip([*program.inputs, *program.results], [*inputs, *results], strict=True))
+        sources = {v: self._sources[v] for v in program.inputs}
+        known = {v: _entry(arrays[position], index) for v, (position, index) in sources.items()}
+        for part in program.split(_MOST_RESULTS):
+            inputs = [known[v] for v in part.inputs]
+            if len(part.operations) >= _FEWEST_OPERATIONS or math.prod(rows) >= _FEWEST_ROWS:
+                results = multimap(part.run, inputs, [v.dtype for v in part.results], rows)
+            else:
+                results = part.run([_spread(a, rows) for a in inputs])
+            known.update(zip(part.results, results, strict=True))
         values: Any = (known[v] if isinstance(v, Variable) else v for v in program.outputs)
-        return [value if value.shape == rows else lax.broadcast(value, rows) for value in values]
+        return [_spread(value, rows) for value in values]
 
     def _packed(self, entries: list[Array], rows: tuple[int, ...]) -> Any:
         remaining, results = iter(entries), []
@@ -102,6 +108,10 @@ class Kernel:
             stacked = jnp.stack(own).T if own else jnp.zeros((*rows, 0), output.dtype)
             results.append(stacked.reshape(rows + output.shape))
         return jax.tree.unflatten(self._output_tree, results)
+
+
+def _spread(value: Any, rows: tuple[int, ...]) -> Array:
+    return value if value.shape == rows else lax.broadcast(value, rows)
 
 
 def _entry(array: Array, index: tuple[int, ...]) -> Array:

@@ -23,14 +23,19 @@ def multimap(
     shape: tuple[int, ...],
 ) -> list[Array]:
     """`function` at each index of `shape`. Its results have the given `dtypes`."""
-    # A reduction returns the types that it takes, so inputs and results of a type share slots.
-    taken, given = _slots([a.dtype for a in inputs]), _slots(dtypes)
+    # A reduction returns the types that it takes, and has one floating-point type. So inputs and
+    # results share slots, and floats are held in the widest type.
+    types = [*(a.dtype for a in inputs), *dtypes]
+    widest = max((t for t in types if t.kind == "f"), key=lambda t: t.itemsize, default=None)
+    held = [widest if t.kind == "f" else t for t in types]
+    taken, given = _slots(held[: len(inputs)]), _slots(held[len(inputs) :])
     nothing = {slot: np.zeros((), slot[0]) for slot in [*taken, *given]}
-    filled = nothing | dict(zip(taken, inputs, strict=True))
+    filled = nothing | dict(zip(taken, _converted(inputs, held), strict=True))
 
     def merge(left: Any, right: Any) -> Any:
         before, values = (dict(zip(nothing, side[1:], strict=True)) for side in (left, right))
-        results = dict(zip(given, function([values[slot] for slot in taken]), strict=True))
+        computed = function(_converted([values[slot] for slot in taken], types))
+        results = dict(zip(given, _converted(computed, held[len(inputs) :]), strict=True))
         is_empty, is_input = lax.eq(right[0], _NOTHING), lax.eq(right[0], _INPUTS)
         merged = [lax.select(is_input, results.get(s, nothing[s]), values[s]) for s in nothing]
         return (
@@ -45,9 +50,13 @@ def multimap(
     reduced = lax.reduce(operands, (_NOTHING, *nothing.values()), merge, (0,))
     # The barrier uses every result. StableHLO takes exponential time to prune one that is unused.
     by_slot = dict(zip(nothing, lax.optimization_barrier(reduced)[1:], strict=True))
-    return [by_slot[slot] for slot in given]
+    return _converted([by_slot[slot] for slot in given], dtypes)
 
 
-def _slots(dtypes: Sequence[np.dtype]) -> list[tuple[np.dtype, int]]:
+def _converted(arrays: Sequence[Array], dtypes: Sequence[Any]) -> list[Array]:
+    return [a if a.dtype == t else a.astype(t) for a, t in zip(arrays, dtypes, strict=False)]
+
+
+def _slots(dtypes: Sequence[Any]) -> list[tuple[np.dtype, int]]:
     counters: dict[np.dtype, Iterator[int]] = {dtype: itertools.count() for dtype in dtypes}
     return [(dtype, next(counters[dtype])) for dtype in dtypes]

@@ -1,5 +1,6 @@
 """Straight-line programs of scalar operations, simplified as they are recorded."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -173,11 +174,23 @@ class Program:
             v for v in dict.fromkeys(outputs) if isinstance(v, Variable) and v.primitive
         ]
 
+    def split(self, most: int) -> list["Program"]:
+        """Programs with at most `most` of the results each. Shared work is repeated."""
+        count = -(-len(self.results) // most)
+        ends = [len(self.results) * (i + 1) // count for i in range(count)]
+        return [Program(self.results[a:b]) for a, b in itertools.pairwise([0, *ends])]
+
     def run(self, inputs: Sequence[jax.Array]) -> list[jax.Array]:
-        """The `results`, for scalar values of the `inputs`."""
+        """The `results`, for values of the `inputs` that all have one shape."""
         values = dict(zip(self.inputs, inputs, strict=True))
+        shape = inputs[0].shape if inputs else ()
+
+        def value(scalar: Scalar) -> Any:
+            if isinstance(scalar, Variable):
+                return values[scalar]
+            return lax.broadcast(np.asarray(scalar), shape) if shape else scalar
+
         for v in self.operations:
             assert v.primitive is not None
-            operands = (values[a] if isinstance(a, Variable) else a for a in v.operands)
-            values[v] = v.primitive.bind(*operands, **v.params)
+            values[v] = v.primitive.bind(*map(value, v.operands), **v.params)
         return [values[v] for v in self.results]

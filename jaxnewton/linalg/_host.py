@@ -50,8 +50,9 @@ class PardisoFactors:
         if keeps_order:
             known = pattern in self._order
             solver.perm = self._order[pattern] if known else np.zeros(matrix.shape[0], np.int32)
-            # Own settings; METIS; take or return the order; perturb pivots below 1e-13.
-            for number, value in {1: 1, 2: 2, 5: 1 if known else 2, 10: 13}.items():
+            # Own settings; METIS; take or return the order; perturb only pivots below 1e-15, as
+            # the usual 1e-13 would hide a singular matrix.
+            for number, value in {1: 1, 2: 2, 5: 1 if known else 2, 10: 15}.items():
                 solver.set_iparm(number, value)
         try:
             solver.factorize(self._matrix)

@@ -1,8 +1,8 @@
 """The outer loop of the paper's Algorithms 1 and 2."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,13 +16,17 @@ from ._solution import RUNNING, History, Solution, Status, make_solution
 from ._verdict import Evidence, first_that_holds, judge
 
 
-class Options(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """Not an Equinox module, which would take a tenth of a small solve's time to make."""
+
     rtol: Any
     atol: Any
     norm: Staged | None
-    max_steps: int = eqx.field(static=True)
-    damping: AffineCovariant | None = eqx.field(static=True)
-    verbose: bool = eqx.field(static=True)
+    max_steps: int = dataclasses.field(metadata={"static": True})
+    damping: AffineCovariant | None = dataclasses.field(metadata={"static": True})
+    verbose: bool = dataclasses.field(metadata={"static": True})
 
 
 class _State(NamedTuple):

@@ -49,6 +49,20 @@ class _Elements(eqx.Module):
         gathered = map(self.gather, (base.free, base.x, *nodal))
         return map_rows(element, self.data, *gathered, style=base.style)
 
+    def is_linear(self, base: Base) -> Array:
+        rows = self.data, self.gather(base.x)
+        stride = -(-len(rows[1][0][0]) // _ROWS_TESTED_FOR_LINEARITY)
+        sample = jax.tree.map(lambda a: a[::stride], rows)
+
+        def F(e: Points) -> Array:
+            def element(data: Any, x: list[list[Array]]) -> Array:
+                return self.call(data, base.args, _stacked(x), e)
+
+            return map_rows(element, *sample, style=base.style)
+
+        shapes = [(len(own), *base.fields[i].test_shape) for i, own in self.columns.items()]
+        return is_homogeneous(F, shapes, base.x[0].dtype)
+
     def call(self, data: Any, args: list[Array], x: Points, e: Points) -> Array:
         return self.function(x, e, data, args)
 
@@ -80,20 +94,7 @@ class TermAssembly(Assembly):
         return totals
 
     def is_linear(self, base: Base) -> Array:
-        verdicts = []
-        for term in self.terms:
-            rows = term.data, term.gather(base.x)
-            stride = -(-len(rows[1][0][0]) // _ROWS_TESTED_FOR_LINEARITY)
-            data, x = jax.tree.map(lambda a, stride=stride: a[::stride], rows)
-
-            def F(x: Points, e: Points, term: _Elements = term, data: Any = data) -> Array:
-                return jax.vmap(term.call, (0, None, 0, None))(data, base.args, x, e)
-
-            fields = [base.fields[i] for i in term.columns]
-            x = _stacked(x, axis=1)
-            shapes = [(y.shape[1], *f.test_shape) for f, y in zip(fields, x, strict=True)]
-            verdicts.append(is_homogeneous(functools.partial(F, x), shapes, x[0].dtype))
-        return jnp.array(verdicts, bool).all()
+        return jnp.array([term.is_linear(base) for term in self.terms]).all()
 
     def _sum(self, base: Base, local: list[Points]) -> Points:
         totals = [jnp.zeros((f.count, f.dim), base.x[0].dtype) for f in base.fields]
