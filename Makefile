@@ -8,7 +8,8 @@ demo: $(VENV)/.plot
 	$(BIN)/python -m problems $(ARGS)
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m as_shipped
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not as_shipped"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

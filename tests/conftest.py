@@ -1,4 +1,7 @@
 import gc
+import os
+import subprocess
+import sys
 
 import jax
 import matplotlib
@@ -13,13 +16,28 @@ gc.set_threshold(200_000, 20, 100)
 
 
 # Where round-off and NaN matter, tests run the machine code that users get. The others skip
-# LLVM's optimisations, which are much of the time.
-OPTIMISED = {"test_failures", "test_gallery", "test_kernels", "test_linalg", "test_paper"}
+# LLVM's optimisations, and in a run of their own also XLA's slower code generator.
+AS_SHIPPED = {"test_failures", "test_gallery", "test_kernels", "test_linalg", "test_paper"}
+QUICK_CODE = "--xla_cpu_use_fusion_emitters=false"
+
+
+def pytest_configure(config):
+    if config.option.markexpr == "not as_shipped" and not hasattr(config, "workerinput"):
+        flags = {"XLA_FLAGS": f"{os.environ.get('XLA_FLAGS', '')} {QUICK_CODE}"}
+        trial = [sys.executable, "-c", "import jax; jax.numpy.ones(1)"]
+        # XLA aborts on a flag that it does not know.
+        if subprocess.run(trial, env=os.environ | flags, capture_output=True).returncode == 0:
+            os.environ.update(flags)
+
+
+def pytest_itemcollected(item):
+    if item.module.__name__ in AS_SHIPPED:
+        item.add_marker("as_shipped")
 
 
 @pytest.fixture(autouse=True, scope="module")
 def _compile_for_this_module(request):
-    jax.config.update("jax_disable_most_optimizations", request.module.__name__ not in OPTIMISED)
+    jax.config.update("jax_disable_most_optimizations", request.module.__name__ not in AS_SHIPPED)
     yield
     jax.clear_caches()  # a process may map only so many pages of code
 

@@ -40,7 +40,7 @@ def test_the_beam_does_not_lock():
     """Elements ten thicknesses long, which would lock, bend as Euler and Bernoulli say."""
     slender = np.array([[1.2e9, 4e8, 4e8], [1, 1, 1]])
     tip = beam.load_up(*beam.build(1000, 1.0, 0.0, slender), dead=(0, 3e-3, 0))["r"][-1, -1]
-    assert_allclose(tip[1], 1e-3, rtol=1e-4)
+    assert_allclose(tip[1], 1e-3, rtol=1e-5)
 
 
 def test_the_harmonic_map_has_the_error_of_ngsolve():

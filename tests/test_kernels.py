@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxnewton as jn
-from jaxnewton.kernels import Kernel, Style, stage
+from jaxnewton.kernels import Kernel, Style, map_rows, stage
 from jaxnewton.system import System, prepare
 from problems import beam, geodesic, harmonic_map, obstacle, rod
 
@@ -36,9 +36,8 @@ def kernel_of(function, limit=6000):
 def test_entrywise_equals_vmap(function):
     kernel = kernel_of(function)
     assert kernel.program is not None
-    expected = jax.jit(jax.vmap(function))(ROWS)
-    for ours in (jax.vmap(kernel), lambda rows: kernel.map(rows, spare=3)):
-        pairs = jax.jit(ours)(ROWS), expected
+    for rows in (ROWS, np.tile(ROWS, (101, 1, 1))):  # side by side, and in a multimap
+        pairs = jax.jit(kernel.map)(rows), jax.jit(jax.vmap(function))(rows)
         jax.tree.map(
             lambda a, b: assert_allclose(1.0 * a, 1.0 * b, atol=1e-13, strict=True), *pairs
         )
@@ -53,6 +52,20 @@ def test_falls_back_to_vmap(function, limit):
     kernel = kernel_of(function, limit)
     assert kernel.program is None
     assert_allclose(kernel.map(ROWS), jax.vmap(function)(ROWS))
+
+
+def test_many_results_of_mixed_types_over_many_rows():
+    def function(a, b, flag):
+        products = jnp.outer(a, a + b)
+        return jnp.where(flag, products, 2 * products), jnp.sqrt(b) + flag, a > b, a[0], 1.5
+
+    rng = np.random.default_rng(0)
+    a, b = rng.random((2, 2001, 10))
+    rows = a, b.astype(np.float32), a[:, 0] < 0.5
+    ours = jax.jit(lambda *rows: map_rows(function, *rows))(*rows)
+    for own, expected in zip(ours, jax.jit(jax.vmap(function))(*rows), strict=True):
+        assert own.dtype == expected.dtype
+        assert_allclose(1.0 * own, 1.0 * expected, rtol=4 * np.finfo((1.0 * own).dtype).eps)
 
 
 def test_zeros_fold_and_operations_are_shared():

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from support import each_solver, geodesic_terms, output_of, python, segments
 
 import jaxnewton as jn
-from jaxnewton.linalg import Operator, Pattern, Stencil, _host, lowest_eigenvalues
+from jaxnewton.linalg import Operator, Pattern, Stencil, _elimination, _host, lowest_eigenvalues
 from problems import harmonic_map
 
 
@@ -88,6 +88,22 @@ def test_chains_are_backward_stable_whatever_the_row_units(solver, count, width)
     entries *= units[pattern.unknowns(nodes)][:, :, None]
     x = solve_with(solver.plan(pattern))([entries], matrix, units * rhs)
     assert abs(matrix @ x - rhs).max() < 1e-13 * abs(matrix).sum(axis=1).max() * abs(x).max()
+
+
+@pytest.mark.parametrize("width", [1, 2, 3])
+def test_the_natural_order_stands_only_where_it_is_stable(width):
+    rng, nodes = np.random.default_rng(2), [segments(30)]
+    pattern = Pattern([np.ones((30, width), bool)], [Stencil(nodes, nodes)])
+    plan, rhs = jn.BlockTridiagonal().plan(pattern), rng.normal(size=pattern.size)
+    solve = solve_with(plan)
+    is_natural = jax.jit(lambda own: _elimination._factor_narrow(plan.layout.assemble([own]))[0])
+    for first_pivot in (10, 1e-9, 0):
+        entries = rng.normal(size=(29, 2 * width, 2 * width)) + 10 * np.eye(2 * width)
+        entries[0, 0, 0] = first_pivot
+        matrix = pattern.to_scipy([entries]).toarray()
+        assert is_natural(entries) == (first_pivot == 10)
+        x = solve([entries], matrix, rhs)
+        assert abs(matrix @ x - rhs).max() < 1e-13 * abs(x).max()
 
 
 def test_lowest_eigenvalues_of_a_long_indefinite_chain():

@@ -28,6 +28,10 @@ class Gauge(NamedTuple):
     def within_rtol(self, lengths: Array) -> Array:
         return lengths <= self.rtol * self.magnitudes
 
+    def is_tiny(self, lengths: Array) -> Array:
+        """Whether a step is so short that round-off could be all of it."""
+        return lengths.max() <= self.eps ** (1 / 3) * self.magnitudes.max()
+
     def vanishes(self, after: "Gauge") -> Array:
         """Which fields collapse to zero, relative to which no step is ever small."""
         return (after.magnitudes <= self.eps * self.peak) & (

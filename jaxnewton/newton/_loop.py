@@ -33,6 +33,7 @@ class _State(NamedTuple):
     x: Points
     alpha: Array
     contracted: Array  # whether the last step was full, with θ ≤ 1/4
+    tiny_steps: Array
     gauge: Gauge
     steps: Array
     code: Array
@@ -52,6 +53,7 @@ def newton(system: System, x0: Points, args: list[Array], options: Options) -> S
         x=x,
         alpha=jnp.asarray(options.damping.alpha if options.damping else 1, system.dtype),
         contracted=jnp.array(False),
+        tiny_steps=jnp.zeros((), np.int32),
         gauge=Gauge.at_start(system.magnitudes(x), options.rtol, options.atol),
         steps=jnp.zeros((), np.int32),
         code=code,
@@ -101,6 +103,7 @@ def _step(system: System, args: list[Array], options: Options, state: _State) ->
     x_new = [jnp.where(accepted, new, old) for new, old in zip(trial.x, x, strict=True)]
 
     after = gauge.moved_to(system.magnitudes(x_new))
+    tiny_steps = jnp.where(gauge.is_tiny(lengths), state.tiny_steps + 1, 0)
     evidence = Evidence(
         rhs=rhs,
         complete=complete,
@@ -108,6 +111,7 @@ def _step(system: System, args: list[Array], options: Options, state: _State) ->
         magnitudes=gauge.magnitudes,
         within_rtol=gauge.within_rtol(lengths) | gauge.vanishes(after),
         within_atol=step_norm <= gauge.atol,
+        tiny_steps=tiny_steps,
         first_alpha=state.alpha,
         trial=trial,
         accepted=accepted,
@@ -119,7 +123,7 @@ def _step(system: System, args: list[Array], options: Options, state: _State) ->
     if options.verbose:
         jax.debug.callback(_print_step, state.steps, row, state.code == RUNNING)
     history = lax.dynamic_update_index_in_dim(state.history, row, state.steps, 0)
-    return _State(x_new, alpha, trial.contracts, after, state.steps + 1, code, history)
+    return _State(x_new, alpha, trial.contracts, tiny_steps, after, state.steps + 1, code, history)
 
 
 def _print_step(index: Any, row: Any, running: Any) -> None:

@@ -15,6 +15,8 @@ from ..system import SINGULAR, System
 from ._damping import Trial
 from ._solution import RUNNING, Status
 
+_PATIENCE = 3
+
 
 class Evidence(NamedTuple):
     """What one step showed. `lengths` and `magnitudes` have an entry for each field."""
@@ -25,6 +27,7 @@ class Evidence(NamedTuple):
     magnitudes: Array  # of x
     within_rtol: Array  # for each field
     within_atol: Array
+    tiny_steps: Array  # how many in a row, with this one
     first_alpha: Array
     trial: Trial
     accepted: Array
@@ -43,7 +46,9 @@ def judge(system: System, operator: Operator, factors: Factors, step: Evidence) 
     )
     length, magnitude = step.lengths.max(), step.magnitudes.max()
     slow = (step.trial.theta > 0.5) | (step.trial.alpha < 1)
-    stagnant = slow & (length <= eps ** (1 / 3) * magnitude)
+    # On a stiff problem even a tiny step can be slow, and the next ones still converge.
+    stuck = small | ~step.accepted | (step.tiny_steps >= _PATIENCE)
+    stagnant = slow & (step.tiny_steps > 0) & stuck
     exploded = (eps ** (1 / 3) * length > magnitude) & (step.trial.theta > 1e-3)
     doubtful = ~converged & (~step.accepted | stagnant | exploded | step.is_last)
     plain = first_that_holds((converged, Status.CONVERGED))
