@@ -66,7 +66,7 @@ CASES = [
         [Contender(OURS, "ours.rod"), Contender("IPOPT", "peers.with_casadi.rod")],
     ),
     Case("square", [64, 128, 256, 512], [32], _harmonic_maps("square", 256)),
-    Case("cube", [24], [], _harmonic_maps("cube", 24)),
+    Case("cube", [16], [], _harmonic_maps("cube", 16)),
 ]
 
 

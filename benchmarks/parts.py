@@ -10,7 +10,7 @@ from jax.scipy.linalg import lu_factor
 import jaxnewton as jn
 from jaxnewton.linalg import Operator
 from jaxnewton.system import System, prepare
-from problems import geodesic, harmonic_map, rod
+from problems import harmonic_map
 
 from .measure import timed
 from .report import duration, table
@@ -70,11 +70,7 @@ def large_sphere(n):
 def main():
     jax.config.update("jax_enable_x64", True)
     problem, space = harmonic_map.build(256)
-    rows = [
-        shares("geodesic 10,000", *geodesic.build(10_000), 3.0),
-        shares("rod 1,000", *rod.build(1_000)),
-        shares("square 256", problem, space.interpolate(harmonic_map.dented)),
-    ]
+    rows = [shares("square 256", problem, space.interpolate(harmonic_map.dented))]
     print(table(["case", "a step", "assembly", "factor and two solves", "trial residual"], rows))
     print(f"\n{large_sphere(3000)}")
 

@@ -90,6 +90,9 @@ def scaling_plot(results):
             points = [(r["size"], r["warm"]) for r in own if r["label"] == label]
             ax.loglog(*zip(*points, strict=True), marker="o", label=label)
         ax.set(title=case, xlabel="size", ylabel="warm time (s)")
+        sizes = sorted({result["size"] for result in own})
+        ax.set_xticks(sizes, [f"{size:,}" for size in sizes])
+        ax.set_xticks([], minor=True)
         ax.grid(alpha=0.3)
         ax.legend(fontsize="small")
     return figure

@@ -17,7 +17,7 @@ gc.set_threshold(200_000, 20, 100)
 
 # Where round-off and NaN matter, tests run the machine code that users get. The others skip
 # LLVM's optimisations, and in a run of their own also XLA's slower code generator.
-AS_SHIPPED = {"test_failures", "test_gallery", "test_kernels", "test_linalg", "test_paper"}
+AS_SHIPPED = {"test_failures", "test_kernels", "test_linalg", "test_paper"}
 QUICK_CODE = "--xla_cpu_use_fusion_emitters=false"
 
 
