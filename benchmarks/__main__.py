@@ -9,7 +9,7 @@ from .cases import CASES
 from .measure import measure
 
 
-def main(argv=None):
+def main(argv: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("--case", action="append", choices=[case.name for case in CASES])
     parser.add_argument("--size", action="append", type=int, help="in place of the case's sizes")

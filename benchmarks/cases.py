@@ -24,7 +24,7 @@ class Case(NamedTuple):
     contenders: list[Contender]  # the first gives the answer that the others must match
 
 
-def _harmonic_maps(shape, largest):
+def _harmonic_maps(shape: str, largest: int) -> list[Contender]:
     return [
         Contender(OURS, f"ours.{shape}"),
         Contender(PARDISO, f"ours.{shape}", (True,)),
@@ -80,17 +80,17 @@ class Target(NamedTuple):
     quantity: str = "warm"
 
 
-def _faster(case, size, peers, bound, ours=OURS):
+def _faster(case: str, size: int, peers: list[str], bound: str, ours: str = OURS) -> Target:
     text = f"{case} {size:,}: {peers[0].split(',')[0]} / {ours}"
     return Target(text, (case, size, *peers), (case, size, ours), bound)
 
 
-def _growth(small, large, bound, quantity):
+def _growth(small: int, large: int, bound: str, quantity: str) -> Target:
     text = f"geodesic, {quantity}: N = {large:,} / N = {small:,}"
     return Target(text, ("geodesic", large, OURS), ("geodesic", small, OURS), bound, quantity)
 
 
-def _slower(size, peer, bound, quantity="warm"):
+def _slower(size: int, peer: str, bound: str, quantity: str = "warm") -> Target:
     text = f"geodesic {size:,}, {quantity}: {OURS} / {peer}"
     return Target(text, ("geodesic", size, OURS), ("geodesic", size, peer), bound, quantity)
 

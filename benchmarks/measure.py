@@ -9,22 +9,29 @@ import multiprocessing
 import resource
 import sys
 import time
+from collections.abc import Callable
+from multiprocessing.connection import Connection
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+
+from .cases import Contender
+
+Result = dict[str, Any]
 
 AGREEMENT = 1e-6
 SECONDS_A_TURN = 0.2
 SECONDS_A_CONTENDER = 15
 
 
-def timed(function):
+def timed(function: Callable[[], Any]) -> tuple[float, Any]:
     start = time.perf_counter()
     result = function()
     return time.perf_counter() - start, result
 
 
-def peak_memory():
+def peak_memory() -> float:
     """In MB. On Linux, `ru_maxrss` would include the peak of the process that spawned this one."""
     if (status := Path("/proc/self/status")).exists():
         return int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
@@ -32,7 +39,7 @@ def peak_memory():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
 
 
-def serve(pipe, contender, size, device):
+def serve(pipe: Connection, contender: Contender, size: int, device: str) -> None:
     try:
         module, _, name = contender.function.rpartition(".")
         build = getattr(importlib.import_module(f"benchmarks.{module}"), name)
@@ -55,23 +62,26 @@ def serve(pipe, contender, size, device):
         pipe.send({"times": times, "memory": peak_memory()})
 
 
-def receive(pipe):
+def receive(pipe: Connection) -> Result:
     try:
         return pipe.recv()
     except EOFError:
         return {"failed": "the process died"}
 
 
-def measure(case, size, contenders, device, rounds):
+def measure(
+    case: str, size: int, contenders: list[Contender], device: str, rounds: int
+) -> list[Result]:
     """One result for each contender. Only those whose answer agrees with the first are timed."""
-    context, workers, reference = multiprocessing.get_context("spawn"), [], None
+    context, reference = multiprocessing.get_context("spawn"), None
+    workers: list[tuple[Contender, Any, Connection, Result, list[float]]] = []
     for contender in contenders:
         print(f"{case} {size:,}: {contender.label}", flush=True)
         pipe, theirs = context.Pipe()
         process = context.Process(target=serve, args=(theirs, contender, size, device), daemon=True)
         process.start()
         theirs.close()
-        result = {"case": case, "size": size, "label": contender.label} | receive(pipe)
+        result: Result = {"case": case, "size": size, "label": contender.label} | receive(pipe)
         if (answer := result.pop("answer", None)) is not None:
             reference = answer if reference is None else reference
             result["difference"] = float(np.abs(answer - reference).max())

@@ -1,5 +1,8 @@
 """The problems of the gallery, through the public API and with default options."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import numpy as np
 import skfem
@@ -10,61 +13,66 @@ from problems import harmonic_map
 from problems import obstacle as capped
 from problems import rod as inextensible
 
-from .peers import CAP, PENALTIES, STRENGTH
+from .peers import CAP, PENALTIES, STRENGTH, Answer, Run
 
 
-def _runner(problem, start, args=None, part=lambda value: value, **options):
+def _runner(
+    problem: jn.Problem,
+    start: Any,
+    args: Any = None,
+    part: Callable[[Any], Any] = lambda value: value,
+    **options: Any,
+) -> Run:
     start = jax.device_put(start)
 
-    def run():
+    def run() -> Answer:
         solution = jn.solve(problem, start, args, **options)
         return np.asarray(part(solution.value)), int(solution.steps)
 
     return run
 
 
-def geodesic(n):
+def geodesic(n: int) -> Run:
     return _runner(*elastic.build(n), STRENGTH)
 
 
-def geodesic_batch(n, members):
+def geodesic_batch(n: int, members: int) -> Run:
     """Forces from nearly that of the other contenders up to exactly theirs, which is the answer."""
     problem, start = elastic.build(n)
     strengths = jax.device_put(np.linspace(0.9 * STRENGTH, STRENGTH, members))
     solve_all = jax.jit(jax.vmap(lambda strength: jn.solve(problem, start, strength)))
 
-    def run():
+    def run() -> Answer:
         solutions = solve_all(strengths)
         return np.asarray(solutions.value)[-1], int(np.asarray(solutions.steps).max())
 
     return run
 
 
-def obstacle(n):
+def obstacle(n: int) -> Run:
     problem, start = capped.build(n)
 
-    def run():
+    def run() -> Answer:
         path = jn.follow_path(problem, start, (PENALTIES, 1 - CAP))
         return np.asarray(path.value)[-1], int(np.asarray(path.steps).sum())
 
     return run
 
 
-def rod(n):
+def rod(n: int) -> Run:
     return _runner(*inextensible.build(n), part=lambda value: value["y"])
 
 
-def _harmonic_map(cells, mesh_type, pardiso):
+def _harmonic_map(cells: int, mesh_type: type[skfem.Mesh], pardiso: bool) -> Run:
     solver = jn.Pardiso() if pardiso else None
     problem, space = harmonic_map.build(cells, mesh_type)
     start = space.interpolate(harmonic_map.dented)
-    run = _runner(problem, start, linear_solver=solver)
-    return run
+    return _runner(problem, start, linear_solver=solver)
 
 
-def square(cells, pardiso=False):
+def square(cells: int, pardiso: bool = False) -> Run:
     return _harmonic_map(cells, skfem.MeshTri, pardiso)
 
 
-def cube(cells, pardiso=False):
+def cube(cells: int, pardiso: bool = False) -> Run:
     return _harmonic_map(cells, skfem.MeshTet, pardiso)

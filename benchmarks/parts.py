@@ -3,12 +3,17 @@
 Each part is compiled alone, through internal interfaces, so the parts need not add up to a step.
 """
 
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
 import jax
 import numpy as np
+from jax import Array
 from jax.scipy.linalg import lu_factor
 
 import jaxnewton as jn
-from jaxnewton.linalg import Operator
+from jaxnewton.linalg import LinearSolver, Operator
 from jaxnewton.system import System, prepare
 from problems import harmonic_map
 
@@ -16,11 +21,14 @@ from .measure import timed
 from .report import duration, table
 
 
-def fastest(functions, seconds=8):
+def fastest(functions: Sequence[Callable[..., Any]], seconds: float = 8) -> np.ndarray:
     """The least time of each function, as they take turns."""
 
-    def once():
-        return [timed(lambda f=f: jax.block_until_ready(f()))[0] for f in functions]
+    def finish(function: Callable[..., Any]) -> None:
+        jax.block_until_ready(function())
+
+    def once() -> list[float]:
+        return [timed(functools.partial(finish, f))[0] for f in functions]
 
     once()
     rounds = [once()]
@@ -30,17 +38,23 @@ def fastest(functions, seconds=8):
 
 
 @jax.jit
-def linear_algebra(system, entries, rhs):
-    factors = system.plan.factor(Operator(entries, None, None))
+def linear_algebra(system: System, entries: Any, rhs: Array) -> Array:
+    factors = system.plan.factor(Operator(entries, None, None))  # type: ignore[arg-type]
     return factors.release(factors.solve(factors.solve(rhs)))
 
 
 @jax.jit
-def trial(system, x, args, step):
+def trial(system: System, x: list[Array], args: list[Array], step: Array) -> Array:
     return system.residual(x, system.retract(x, step), args)
 
 
-def shares(name, problem, start, args=None, solver=None):
+def shares(
+    name: str,
+    problem: jn.Problem,
+    start: Any,
+    args: Any = None,
+    solver: LinearSolver | None = None,
+) -> list[str]:
     start = jax.device_put(start)
     system, x, numbers = prepare(problem, start, args, solver).inputs
     assemble = jax.jit(System.assemble)
@@ -57,7 +71,7 @@ def shares(name, problem, start, args=None, solver=None):
     return [name, duration(step), *(f"{part / step:.0%}" for part in parts)]
 
 
-def large_sphere(n):
+def large_sphere(n: int) -> str:
     """A step on Sphere(n), a step in flat space, and the LU alone, all with one dense matrix."""
     matrix = jax.device_put(np.diag(np.arange(1.0, n + 1)) + 1 / n)
     start = np.eye(n)[0]
@@ -67,7 +81,7 @@ def large_sphere(n):
     return f"One step on Sphere({n}): {sphere}. On Euclidean({n}): {flat}. The LU alone: {lu}."
 
 
-def main():
+def main() -> None:
     jax.config.update("jax_enable_x64", True)
     problem, space = harmonic_map.build(256)
     rows = [shares("square 256", problem, space.interpolate(harmonic_map.dented))]

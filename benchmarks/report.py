@@ -3,15 +3,20 @@
 import json
 import os
 import platform
+from collections.abc import Iterable, Iterator, Sequence
 from importlib import metadata
 from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
 
 from .cases import TARGETS
+from .measure import Result
 
 PACKAGES = "jax numpy scipy casadi optimistix pymanopt ngsolve pypardiso".split()  # noqa: SIM905
 
 
-def machine():
+def machine() -> dict[str, Any]:
     installed = {d.name.lower(): d.version for d in metadata.distributions()}
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
@@ -24,17 +29,17 @@ def machine():
     }
 
 
-def duration(seconds):
+def duration(seconds: float) -> str:
     return f"{seconds:.3g} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"
 
 
-def table(header, rows):
+def table(header: list[str], rows: Iterable[Sequence[Any]]) -> str:
     return "\n".join(
         f"| {' | '.join(map(str, row))} |" for row in [header, ["---"] * len(header), *rows]
     )
 
 
-def result_row(result):
+def result_row(result: Result) -> list[Any]:
     start = [result["case"], f"{result['size']:,}", result["label"]]
     for outcome in ("skipped", "failed"):
         if outcome in result:
@@ -43,8 +48,8 @@ def result_row(result):
     return [*start, *times, result["steps"], f"{result['memory']:,.0f}", result["device"]]
 
 
-def target_rows(results):
-    def best(quantity, case, size, *labels):
+def target_rows(results: list[Result]) -> Iterator[tuple[str, ...]]:
+    def best(quantity: str, case: str, size: int, *labels: str) -> float | None:
         own = [r for r in results if (r["case"], r["size"]) == (case, size) and "warm" in r]
         return min((r[quantity] for r in own if r["label"] in labels), default=None)
 
@@ -56,7 +61,7 @@ def target_rows(results):
             yield target.text, f"{top / bottom:,.2f}", target.bound, "met" if met else "missed"
 
 
-def markdown(results):
+def markdown(results: list[Result]) -> str:
     header = [
         "case",
         "size",
@@ -77,9 +82,7 @@ def markdown(results):
     )
 
 
-def scaling_plot(results):
-    from matplotlib.figure import Figure
-
+def scaling_plot(results: list[Result]) -> Figure:
     timed = [result for result in results if "warm" in result]
     cases = list(dict.fromkeys(result["case"] for result in timed))
     cases = [c for c in cases if len({r["size"] for r in timed if r["case"] == c}) > 1] or cases
@@ -98,7 +101,7 @@ def scaling_plot(results):
     return figure
 
 
-def write(results, folder):
+def write(results: list[Result], folder: Path) -> None:
     record = {"machine": machine(), "results": results}
     (folder / "results.json").write_text(json.dumps(record, indent=1), encoding="utf-8")
     (folder / "results.md").write_text(markdown(results) + "\n", encoding="utf-8")

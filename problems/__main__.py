@@ -13,7 +13,7 @@ import problems
 PAPER = ["geodesic", "obstacle", "rod"]
 
 
-def main(argv=None):
+def main(argv: list[str] | None = None) -> None:
     names = [m.name for m in pkgutil.iter_modules(problems.__path__) if m.name != "__main__"]
     parser = argparse.ArgumentParser("python -m problems", description=__doc__)
     parser.add_argument("name", nargs="?", choices=[*names, "all"], help="default: the paper's")

@@ -4,18 +4,27 @@ An element has constant strains, taken at its midpoint, which keeps it free of s
 tip carries a dead force, and a follower force that turns with it and so has no energy.
 """
 
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 import jaxnewton as jn
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+State = dict[str, Any]  # r and R, at each node
 
 # Stiffnesses (EA, GA, GA) and (GJ, EI, EI). The first axis of a frame is the tangent.
 BEND = np.array([[1e7, 5e6, 5e6], [5e6 / 6, 1e7 / 12, 1e7 / 12]])
 CANTILEVER = np.array([[4.8e8, 3.231e8, 3.231e8], [1e6, 9.346e6, 9.346e6]])
 
 
-def deformation(x):
+def deformation(x: State) -> Array:
     """The chord and the turn of an element, in the frame of its midpoint."""
     (r0, r1), (R0, R1) = x["r"], x["R"]
     chord = (r1 - r0) @ (R0 + R1) / 2
@@ -23,22 +32,24 @@ def deformation(x):
     return jnp.stack([chord, turn])
 
 
-def internal_work(x, e, element, args):
+def internal_work(x: State, e: State, element: tuple[Array, Array], args: Any) -> Array:
     at_rest, stiffness = element
     now, variation = jax.jvp(deformation, (x,), (e,))
     return jnp.vdot(stiffness * (now - at_rest), variation)
 
 
-def external_work(x, e, _, load):
+def external_work(x: State, e: State, _: None, load: dict[str, Array]) -> Array:
     return -(load["dead"] + x["R"][0] @ load["follower"]) @ e["r"][0]
 
 
-def build(elements, length, curvature, section):
+def build(
+    elements: int, length: float, curvature: float, section: np.ndarray
+) -> tuple[jn.Problem, State]:
     """A beam that is clamped at the origin along x, and at rest curves towards y."""
     s = np.linspace(0, length, elements + 1)
     angle = curvature * s
     chord, direction = s * np.sinc(angle / (2 * np.pi)), angle / 2
-    shape = {
+    shape: State = {
         "r": np.column_stack([chord * np.cos(direction), chord * np.sin(direction), 0 * s]),
         "R": jax.vmap(jn.rotation_exp)(np.outer(angle, [0.0, 0.0, 1.0])),
     }
@@ -52,17 +63,23 @@ def build(elements, length, curvature, section):
     return jn.Problem(terms, {"r": jn.Euclidean(3), "R": jn.Rotations(3)}, fixed=s == 0), shape
 
 
-def load_up(problem, shape, dead=(0, 0, 0), follower=(0, 0, 0), stages=6):
+def load_up(
+    problem: jn.Problem,
+    shape: State,
+    dead: Sequence[float] = (0, 0, 0),
+    follower: Sequence[float] = (0, 0, 0),
+    stages: int = 6,
+) -> State:
     share = np.linspace(0, 1, stages + 1)
     loads = {"dead": np.outer(share, dead), "follower": np.outer(share, follower)}
     return jn.follow_path(problem, shape, loads, damping=None).value
 
 
-def tip_angle(path):
+def tip_angle(path: State) -> Array:
     return jnp.linalg.norm(jn.rotation_log(path["R"][-1, -1]))
 
 
-def main(nodes=999):
+def main(nodes: int = 999) -> dict[str, "Figure"]:
     import matplotlib.pyplot as plt
 
     from jaxnewton import plot

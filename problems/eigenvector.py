@@ -3,14 +3,20 @@
 Find a unit vector x with e·A x = 0 for all e with e·B x = 0. The multiplier is −μ.
 """
 
+from typing import TYPE_CHECKING
+
 import jax
 import numpy as np
 import scipy.linalg
+from jax import Array
 
 import jaxnewton as jn
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-def build(n):
+
+def build(n: int) -> jn.Problem:
     return jn.Problem(
         lambda x, e, args: e @ args["A"] @ x,
         jn.Sphere(n),
@@ -18,7 +24,7 @@ def build(n):
     )
 
 
-def convection_diffusion(n):
+def convection_diffusion(n: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """−u'' + 6u' = μ (1 + t) u on (0, 1), by differences, with a mass matrix that leans upwind."""
     h, t = 1 / (n + 1), np.linspace(0, 1, n + 2)[1:-1]
     below, identity, above = (np.eye(n, k=k) for k in (-1, 0, 1))
@@ -26,13 +32,15 @@ def convection_diffusion(n):
     return t, {"A": A, "B": (1 + t)[:, None] * (0.9 * identity + 0.1 * below)}
 
 
-def eigenpair(problem, t, matrices, mode):
+def eigenpair(
+    problem: jn.Problem, t: np.ndarray, matrices: dict[str, np.ndarray], mode: int
+) -> tuple[Array, jn.Solution]:
     guess = np.exp(3 * t) * np.sin(mode * np.pi * t * (0.83 + 0.17 * t))
     solution = jn.solve(problem, guess / np.linalg.norm(guess), matrices)
     return -jn.multiplier(problem, solution.value, matrices)[0], solution
 
 
-def main(nodes=100):
+def main(nodes: int = 100) -> dict[str, "Figure"]:
     import matplotlib.pyplot as plt
 
     from jaxnewton import plot

@@ -3,36 +3,42 @@
 F(γ)φ = ∫ ⟨γ', φ'⟩ + ω(γ)φ dt
 """
 
+from typing import TYPE_CHECKING, Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import skfem
+from jax import Array
 
 import jaxnewton as jn
 from jaxnewton import fem
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 STRENGTH = 3.0
 
 
-def winding(y):
+def winding(y: Array) -> Array:
     return y[2] / (y[0] ** 2 + y[1] ** 2) * jnp.array([-y[1], y[0], 0.0])
 
 
-def integrand(gamma, phi, point, strength):
+def integrand(gamma: Any, phi: Any, point: Array, strength: float) -> Array:
     return jnp.vdot(gamma.grad, phi.grad) + strength * winding(gamma.value) @ phi.value
 
 
-def great_circle(point):
+def great_circle(point: Array) -> Array:
     return jnp.array([jnp.sin(point[0]), 0.0, jnp.cos(point[0])])
 
 
-def build(nodes):
+def build(nodes: int) -> tuple[jn.Problem, Array]:
     mesh = skfem.MeshLine(np.linspace(0.4, np.pi - 0.4, nodes + 2))
     space = fem.Space(mesh, jn.Sphere(3), fixed="boundary")
     return fem.weak_form(integrand, space, quadrature="nodal"), space.interpolate(great_circle)
 
 
-def main(nodes=None):
+def main(nodes: int | None = None) -> dict[str, "Figure"]:
     import matplotlib.pyplot as plt
 
     from jaxnewton import plot

@@ -3,42 +3,50 @@
 The boundary values are those of inverse stereographic projection, which is the exact solution.
 """
 
+from typing import TYPE_CHECKING, Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import skfem
+from jax import Array
 
 import jaxnewton as jn
 from jaxnewton import fem
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-def exact(point):
+
+def exact(point: Array) -> Array:
     x, y = point[:2]
     return jnp.array([2 * x, 2 * y, 1 - x**2 - y**2]) / (1 + x**2 + y**2)
 
 
-def dented(point):
+def dented(point: Array) -> Array:
     bump = jnp.prod(1 - 4 * point**2)
     return jn.Sphere(3).project(exact(point) + bump * jnp.array([0.5, 0.25, 0.0]))
 
 
-def dirichlet(u, point, args):
+def dirichlet(u: Any, point: Array, args: None) -> Array:
     return jnp.vdot(u.grad, u.grad) / 2
 
 
-def build(cells, mesh_type=skfem.MeshTri, **options):
+def build(
+    cells: int, mesh_type: type[skfem.Mesh] = skfem.MeshTri, **options: Any
+) -> tuple[jn.Problem, fem.Space]:
     """`cells` along each side of [−½, ½]², or of the cube for a solid `mesh_type`."""
     sides = [np.linspace(-0.5, 0.5, cells + 1)] * mesh_type.elem.refdom.dim()
     space = fem.Space(mesh_type.init_tensor(*sides), jn.Sphere(3), fixed="boundary", **options)
     return fem.energy(dirichlet, space), space
 
 
-def error(space, values):
+def error(space: fem.Space, values: Array) -> float:
     square = fem.integrate(lambda u, p, _: jnp.sum((u.value - exact(p)) ** 2), space, values)
     return float(jnp.sqrt(square))
 
 
-def main(nodes=63):
+def main(nodes: int = 63) -> dict[str, "Figure"]:
     import matplotlib.pyplot as plt
 
     from jaxnewton import plot

@@ -3,25 +3,34 @@
 f(γ) = ½ ∫ ‖γ'‖² + p Σ max(0, c_i(γ))² dt
 """
 
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import skfem
+from jax import Array
 
 import jaxnewton as jn
 from jaxnewton import fem
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 PENALTIES = 5 * 1.2 ** np.arange(51)
 
 
-def polar_cap(y, h_ref):
+def polar_cap(y: Array, h_ref: float) -> Array:
     return y[2] - 1 + h_ref
 
 
-def build(nodes, constraints=polar_cap):
+def build(
+    nodes: int, constraints: Callable[[Array, Any], Array] = polar_cap
+) -> tuple[jn.Problem, Array]:
     """`constraints(y, shape)` is a scalar or a vector, and args are `(penalty, shape)`."""
 
-    def density(gamma, point, args):
+    def density(gamma: Any, point: Array, args: tuple[float, Any]) -> Array:
         penalty, shape = args
         violation = jnp.maximum(0, constraints(gamma.value, shape))
         return (jnp.vdot(gamma.grad, gamma.grad) + penalty * jnp.vdot(violation, violation)) / 2
@@ -32,7 +41,7 @@ def build(nodes, constraints=polar_cap):
     return fem.energy(density, space, quadrature="nodal"), start
 
 
-def main(nodes=200):
+def main(nodes: int = 200) -> dict[str, "Figure"]:
     import matplotlib.pyplot as plt
 
     from jaxnewton import plot

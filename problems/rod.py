@@ -3,19 +3,30 @@
 F(y, v, λ)φ = ∫ ω(y)φ_y + λ(φ_y' − φ_v) + σ⟨v', φ_v'⟩ + φ_λ(y' − v) ds
 """
 
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import skfem
+from jax import Array
 
 import jaxnewton as jn
 from jaxnewton import fem
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-def build(nodes, stiffness=lambda s, args: 1.0, force=lambda y, args: jnp.zeros_like(y)):
+
+def build(
+    nodes: int,
+    stiffness: Callable[[Array, Any], Array | float] = lambda s, args: 1.0,
+    force: Callable[[Array, Any], Array] = lambda y, args: jnp.zeros_like(y),
+) -> tuple[jn.Problem, dict[str, np.ndarray]]:
     """`stiffness` is σ(s), and `force` is ω(y), which is minus the load."""
 
-    def integrand(u, phi, point, args):
+    def integrand(u: dict[str, Any], phi: dict[str, Any], point: Array, args: Any) -> Array:
         y, v, lam = u["y"], u["v"], u["lam"]
         return (
             force(y.value, args) @ phi["y"].value
@@ -41,7 +52,7 @@ def build(nodes, stiffness=lambda s, args: 1.0, force=lambda y, args: jnp.zeros_
     return fem.weak_form(integrand, spaces, quadrature="nodal"), start
 
 
-def main(nodes=100):
+def main(nodes: int = 100) -> dict[str, "Figure"]:
     import matplotlib.pyplot as plt
 
     from jaxnewton import plot

@@ -3,19 +3,25 @@
 The unit magnetisation m minimises ∫ A ‖∇m‖² + D (m_z div m − m·∇m_z) − K m_z², with a free edge.
 """
 
+from typing import TYPE_CHECKING, Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import skfem
+from jax import Array
 
 import jaxnewton as jn
 from jaxnewton import fem
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 RADIUS = 50e-9  # m
 MATERIAL = {"A": 13e-12, "D": 3e-3, "K": 0.4e6}  # J/m, J/m², J/m³
 
 
-def density(u, point, material):
+def density(u: Any, point: Array, material: dict[str, float]) -> Array:
     m, grad = u.value, u.grad
     chirality = m[2] * (grad[0, 0] + grad[1, 1]) - m[:2] @ grad[2]
     return (
@@ -23,27 +29,27 @@ def density(u, point, material):
     )
 
 
-def ring_wall(point):
+def ring_wall(point: Array) -> Array:
     """Up at the centre, and down beyond a wall at half the radius."""
     r, width = jnp.linalg.norm(point), RADIUS / 5
     slope = jnp.sinh(r / width) / jnp.sinh(RADIUS / 2 / width)
     return jnp.append(-2 * slope * point / (r + 1e-30), 1 - slope**2) / (1 + slope**2)
 
 
-def build(refinements):
+def build(refinements: int) -> tuple[jn.Problem, fem.Space]:
     mesh = skfem.MeshTri.init_circle(refinements).scaled(RADIUS)
     space = fem.Space(mesh, jn.Sphere(3), degree=2)
     return fem.energy(density, space), space
 
 
-def profile(space, m):
+def profile(space: fem.Space, m: Array) -> tuple[np.ndarray, np.ndarray, float]:
     """Radii, m_z there, and the radius at which m_z is zero."""
     r = np.linspace(0, RADIUS, 501)
     m_z = np.asarray(space.evaluate(m, np.column_stack([r, 0 * r]))[:, 2])
     return r, m_z, np.interp(0, -m_z, r)
 
 
-def main(nodes=127):
+def main(nodes: int = 127) -> dict[str, "Figure"]:
     import matplotlib.pyplot as plt
 
     from jaxnewton import plot

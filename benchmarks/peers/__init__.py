@@ -4,7 +4,12 @@ A peer is a function of the size. It sets the problem up, and returns a function
 and gives the answer and the number of steps. An ImportError means that the peer is skipped.
 """
 
+from collections.abc import Callable
+
 import numpy as np
+
+Answer = tuple[np.ndarray, int]
+Run = Callable[[], Answer]
 
 TOLERANCE = float(np.finfo(float).eps ** 0.5)  # the default of jaxnewton
 STRENGTH = 3.0
@@ -12,17 +17,17 @@ PENALTIES = 5 * 1.2 ** np.arange(51)
 CAP = 0.9
 
 
-def geodesic_start(n):
+def geodesic_start(n: int) -> tuple[np.ndarray, float]:
     t = np.linspace(0.4, np.pi - 0.4, n + 2)
     return np.stack([np.sin(t), 0 * t, np.cos(t)], axis=1), t[1] - t[0]
 
 
-def obstacle_start(n):
+def obstacle_start(n: int) -> tuple[np.ndarray, float]:
     t = np.linspace(-np.pi / 2 + 0.1, np.pi / 2 - 0.1, n + 2)
     return np.stack([np.cos(t), np.sin(t), 1 + 0 * t], axis=1) / np.sqrt(2), t[1] - t[0]
 
 
-def rod_start(n):
+def rod_start(n: int) -> tuple[np.ndarray, np.ndarray, float]:
     s = np.linspace(0, 1, n + 2)
     y = np.stack([0.8 * s, 0.1 * s * (1 - s), 0 * s], axis=1)
     angle = np.pi * s / 2 + np.pi / 4
@@ -31,5 +36,5 @@ def rod_start(n):
     return y, v, s[1]
 
 
-def with_ends(interior, start):
+def with_ends(interior: np.ndarray, start: np.ndarray) -> np.ndarray:
     return np.vstack([start[:1], interior, start[-1:]])

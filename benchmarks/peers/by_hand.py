@@ -9,14 +9,14 @@ from pathlib import Path
 import numpy as np
 from scipy.linalg.lapack import dgbtrf, dgbtrs
 
-from . import STRENGTH, TOLERANCE, geodesic_start
+from . import STRENGTH, TOLERANCE, Answer, Run, geodesic_start
 
 
-def dot(a, b):
+def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-def covector(y, h):
+def covector(y: np.ndarray, h: float) -> np.ndarray:
     """F(y) at the interior nodes. Coordinates come first, so every operation is contiguous."""
     p = y[:, 1:-1]
     f = (2 * p - y[:, :-2] - y[:, 2:]) / h
@@ -26,7 +26,7 @@ def covector(y, h):
     return f
 
 
-def tangent_basis(p):
+def tangent_basis(p: np.ndarray) -> np.ndarray:
     side = np.copysign(1, p[2])
     normal = np.stack([p[0], p[1], p[2] + side]) / (1 + side * p[2])
     basis = -p[:2, None] * normal
@@ -35,7 +35,7 @@ def tangent_basis(p):
     return basis
 
 
-def banded_matrix(p, f, basis, h):
+def banded_matrix(p: np.ndarray, f: np.ndarray, basis: np.ndarray, h: float) -> np.ndarray:
     """F(γ)(P'(γ) δγ φ) + F'(γ) δγ φ, in LAPACK's storage with three diagonals on each side."""
     band = np.zeros((10, 2 * p.shape[1]), order="F")
     r = 1 / (p[0] ** 2 + p[1] ** 2)
@@ -50,20 +50,22 @@ def banded_matrix(p, f, basis, h):
     return band
 
 
-def numpy_geodesic(n):
+def numpy_geodesic(n: int) -> Run:
     start, h = geodesic_start(n)
 
-    def run():
+    def run() -> Answer:
         y, alpha = start.T.copy(), 1.0
         for steps in range(1, 50):
             p, f = y[:, 1:-1], covector(y, h)
             basis = tangent_basis(p)
             lu, pivots, _ = dgbtrf(banded_matrix(p, f, basis, h), 3, 3, overwrite_ab=True)
 
-            def coordinates(f, basis=basis):
+            def coordinates(f: np.ndarray, basis: np.ndarray = basis) -> np.ndarray:
                 return np.stack([dot(f, e) for e in basis], axis=1)
 
-            def solve(rhs, lu=lu, pivots=pivots):
+            def solve(
+                rhs: np.ndarray, lu: np.ndarray = lu, pivots: np.ndarray = pivots
+            ) -> tuple[np.ndarray, float]:
                 c = dgbtrs(lu, 3, 3, -rhs.ravel(), pivots, overwrite_b=True)[0].reshape(-1, 2).T
                 return c, np.sqrt((c[0] ** 2 + c[1] ** 2).max())
 
@@ -85,7 +87,7 @@ def numpy_geodesic(n):
     return run
 
 
-def c_geodesic(n):
+def c_geodesic(n: int) -> Run:
     if (compiler := shutil.which("cc")) is None:
         raise ImportError("no C compiler")
     with tempfile.TemporaryDirectory() as folder:
@@ -96,7 +98,7 @@ def c_geodesic(n):
     solve.argtypes = [ctypes.c_void_p, ctypes.c_long, *[ctypes.c_double] * 3]
     start, h = geodesic_start(n)
 
-    def run():
+    def run() -> Answer:
         y = start.copy()
         return y, solve(y.ctypes.data, n, h, STRENGTH, TOLERANCE)
 

@@ -8,6 +8,8 @@ from . import (
     PENALTIES,
     STRENGTH,
     TOLERANCE,
+    Answer,
+    Run,
     geodesic_start,
     obstacle_start,
     rod_start,
@@ -17,16 +19,16 @@ from . import (
 IPOPT = {"print_time": False, "ipopt.print_level": 0, "ipopt.sb": "yes", "ipopt.tol": 1e-10}
 
 
-def differences(interior, start):
+def differences(interior: ca.SX, start: np.ndarray) -> tuple[ca.SX, ca.SX]:
     whole = ca.horzcat(start[0], interior, start[-1])
     return whole, whole[:, 1:] - whole[:, :-1]
 
 
-def unit_length(y):
+def unit_length(y: ca.SX) -> ca.SX:
     return (ca.sum1(y * y) - 1) / 2
 
 
-def geodesic(n):
+def geodesic(n: int) -> Run:
     """The sphere is a constraint, and each node's multiplier is numbered next to it."""
     start, h = geodesic_start(n)
     unknowns = ca.SX.sym("z", 4, n)
@@ -40,14 +42,14 @@ def geodesic(n):
     solver = ca.rootfinder("geodesic", "newton", equations, options)
     guess = ca.DM(np.column_stack([start[1:-1], np.full(n, -h)]).ravel())
 
-    def run():
+    def run() -> Answer:
         z = solver(x0=guess)["x"].full().reshape(n, 4)
         return with_ends(z[:, :3], start), solver.stats()["iter_count"]
 
     return run
 
 
-def obstacle(n):
+def obstacle(n: int) -> Run:
     start, h = obstacle_start(n)
     y, penalty = ca.SX.sym("y", 3, n), ca.SX.sym("p")
     energy = ca.sumsqr(differences(y, start)[1]) / (2 * h)
@@ -55,18 +57,18 @@ def obstacle(n):
     program = {"x": ca.vec(y), "p": penalty, "f": energy, "g": unit_length(y).T}
     solver = ca.nlpsol("obstacle", "ipopt", program, IPOPT | {"ipopt.warm_start_init_point": "yes"})
 
-    def run():
+    def run() -> Answer:
         x, multipliers, steps = start[1:-1].ravel(), np.full(n, -h), 0
         for p in PENALTIES:
             result = solver(x0=x, lam_g0=multipliers, p=p, lbg=0, ubg=0)
             x, multipliers = result["x"], result["lam_g"]
             steps += solver.stats()["iter_count"]
-        return with_ends(x.full().reshape(n, 3), start), steps
+        return with_ends(np.array(x).reshape(n, 3), start), steps
 
     return run
 
 
-def rod(n):
+def rod(n: int) -> Run:
     y0, v0, h = rod_start(n)
     unknowns = ca.SX.sym("z", 6, n)
     _, dy = differences(unknowns[:3, :], y0)
@@ -77,7 +79,7 @@ def rod(n):
     solver = ca.nlpsol("rod", "ipopt", program, IPOPT | {"ipopt.tol": TOLERANCE})
     guess = ca.DM(np.hstack([y0, v0])[1:-1].ravel())
 
-    def run():
+    def run() -> Answer:
         z = solver(x0=guess, lbg=0, ubg=0)["x"].full().reshape(n, 6)
         return with_ends(z[:, :3], y0), solver.stats()["iter_count"]
 

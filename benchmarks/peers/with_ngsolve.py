@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse
 import skfem
 
-from . import TOLERANCE
+from . import TOLERANCE, Answer, Run
 
 
-def netgen_mesh(source):
+def netgen_mesh(source: skfem.Mesh) -> ng.Mesh:
     dim = source.dim()
     mesh = netgen.meshing.Mesh(dim=dim)
     mesh.AddPoints(np.pad(source.p.T, ((0, 0), (0, 3 - dim))).copy())
@@ -20,14 +20,14 @@ def netgen_mesh(source):
     return ng.Mesh(mesh)
 
 
-def start_values(points):
+def start_values(points: np.ndarray) -> np.ndarray:
     x, y = points[:2]
     u = np.stack([2 * x, 2 * y, 1 - x**2 - y**2]) / (1 + x**2 + y**2)
     u += np.outer([0.5, 0.25, 0], np.prod(1 - 4 * points**2, axis=0))
     return u / np.linalg.norm(u, axis=0)
 
 
-def harmonic_map(cells, mesh_type, inverse):
+def harmonic_map(cells: int, mesh_type: type[skfem.Mesh], inverse: str) -> Run:
     dim = mesh_type.elem.refdom.dim()
     source = mesh_type.init_tensor(*[np.linspace(-0.5, 0.5, cells + 1)] * dim)
     mesh, start = netgen_mesh(source), start_values(source.p)
@@ -50,7 +50,7 @@ def harmonic_map(cells, mesh_type, inverse):
     state = ng.GridFunction(space).vec
     residual, step = state.CreateVector(), state.CreateVector()
 
-    def run():
+    def run() -> Answer:
         state.FV().NumPy()[:] = guess
         factors = None
         with ng.TaskManager():
@@ -70,9 +70,9 @@ def harmonic_map(cells, mesh_type, inverse):
     return run
 
 
-def square(cells, inverse):
+def square(cells: int, inverse: str) -> Run:
     return harmonic_map(cells, skfem.MeshTri, inverse)
 
 
-def cube(cells, inverse):
+def cube(cells: int, inverse: str) -> Run:
     return harmonic_map(cells, skfem.MeshTet, inverse)

@@ -4,14 +4,15 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
+from jax import Array
 
-from . import STRENGTH, TOLERANCE, geodesic_start, with_ends
+from . import STRENGTH, TOLERANCE, Answer, Run, geodesic_start, with_ends
 
 
-def geodesic(n):
+def geodesic(n: int) -> Run:
     start, h = geodesic_start(n)
 
-    def equations(unknowns, _):
+    def equations(unknowns: Array, _: None) -> Array:
         y, multiplier = unknowns[:, :3], unknowns[:, 3:]
         whole = jnp.concatenate([start[:1], y, start[-1:]])
         s = h * STRENGTH * y[:, 2] / (y[:, 0] ** 2 + y[:, 1] ** 2)
@@ -22,7 +23,7 @@ def geodesic(n):
     guess = jnp.asarray(np.column_stack([start[1:-1], np.full(n, -h)]))
     solve = eqx.filter_jit(lambda z: optx.root_find(equations, optx.Newton(0.0, TOLERANCE), z))
 
-    def run():
+    def run() -> Answer:
         solution = solve(guess)
         return with_ends(np.asarray(solution.value)[:, :3], start), int(solution.stats["num_steps"])
 
