@@ -11,7 +11,9 @@ from numpy.testing import assert_allclose
 from support import each_solver, geodesic_terms, output_of, python, segments
 
 import jaxnewton as jn
-from jaxnewton.linalg import Operator, Pattern, Stencil, _elimination, _host, lowest_eigenvalues
+from jaxnewton.linalg import Operator, Pattern, Stencil, lowest_eigenvalues
+from jaxnewton.linalg.chain import _elimination
+from jaxnewton.linalg.sparse import _host
 from problems import harmonic_map
 
 

@@ -16,7 +16,7 @@ from support import (
 )
 
 import jaxnewton as jn
-from jaxnewton.linalg._chain import ChainPlan
+from jaxnewton.linalg.chain import ChainPlan
 from jaxnewton.system import prepare
 from problems import geodesic
 

@@ -1,13 +1,13 @@
 """Factor once, solve often. Knows nothing of manifolds."""
 
-from ._chain import BlockTridiagonal, CyclicReduction
 from ._choice import TooLarge, choose_plan
 from ._dense import DenseLU
 from ._interface import Factors, LinearSolver, Operator, Plan
-from ._krylov import Krylov
 from ._pattern import Pattern, Stencil
-from ._sparse import Pardiso, SparseLU
 from ._spectrum import lowest_eigenvalues
+from .chain import BlockTridiagonal, CyclicReduction
+from .iterative import Krylov
+from .sparse import Pardiso, SparseLU
 
 __all__ = [
     "BlockTridiagonal",

@@ -1,15 +1,12 @@
 """The default solver for a pattern."""
 
 from ..kernels import platform
-from ._band import band_layout
-from ._chain import ChainPlan
 from ._dense import DenseLU
-from ._elimination import eliminate
 from ._interface import LinearSolver, Plan
-from ._krylov import Krylov
 from ._pattern import Pattern
-from ._reduction import reduce_cyclically
-from ._sparse import SparseLU
+from .chain import ChainPlan, band_layout
+from .iterative import Krylov
+from .sparse import SparseLU
 
 _MOST_DENSE_UNKNOWNS = 10_000
 _WIDEST_CHAIN_BLOCK = 32
@@ -37,5 +34,5 @@ def choose_plan(pattern: Pattern, solver: LinearSolver | None) -> Plan:
         return DenseLU().plan(pattern)
     on_cpu = platform() == "cpu"
     if (layout := band_layout(pattern, _WIDEST_CHAIN_BLOCK)) is not None:
-        return ChainPlan(layout, eliminate if on_cpu else reduce_cyclically)
+        return ChainPlan(layout, sequential=on_cpu)
     return (SparseLU() if on_cpu else Krylov()).plan(pattern)

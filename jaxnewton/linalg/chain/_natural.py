@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..kernels import at
+from ...kernels import at
 from ._band import Band
 from ._sweep import entrywise_sweep
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..kernels import Listed, at, span_start
+from ...kernels import Listed, at, span_start
+from .._pattern import Nodes, Pattern, present
 from ._ordering import chain_order
-from ._pattern import Nodes, Pattern, present
 
 # Wider blocks are assembled by a gather, which is slower but does not grow the program.
 _WIDEST_WRITTEN_OUT = 12

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._interface import LinearMap, row_weights
 from ._band import Band
-from ._interface import LinearMap, row_weights
 
 
 def reduce_cyclically(matrix: Band) -> LinearMap:

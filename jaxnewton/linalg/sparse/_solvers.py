@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._dense import DenseLU
+from .._interface import Factors, LinearSolver, Operator, Plan
+from .._pattern import Pattern
 from . import _host
-from ._dense import DenseLU
-from ._interface import Factors, LinearSolver, Operator, Plan
 from ._ordering import minimum_degree_order
-from ._pattern import Pattern
 
 
 class SparseLU(LinearSolver):

@@ -1,13 +1,12 @@
 """Solvers of linear cost for matrices that are block tridiagonal in some order."""
 
-from collections.abc import Callable
 
 import equinox as eqx
 
-from ._band import Band, Layout, band_layout
+from .._interface import Factors, LinearMap, LinearSolver, Operator, Plan
+from .._pattern import Pattern
+from ._band import Layout, band_layout
 from ._elimination import eliminate
-from ._interface import Factors, LinearMap, LinearSolver, Operator, Plan
-from ._pattern import Pattern
 from ._reduction import reduce_cyclically
 
 _WIDEST_BLOCK = 256
@@ -17,24 +16,27 @@ class BlockTridiagonal(LinearSolver):
     """Pivoted elimination along a chain, one block after another. The choice for a CPU."""
 
     def plan(self, pattern: Pattern) -> Plan:
-        return ChainPlan(_layout(pattern), eliminate)
+        return ChainPlan(_layout(pattern), sequential=True)
 
 
 class CyclicReduction(LinearSolver):
     """Orthogonal cyclic reduction of a chain, of logarithmic depth. The choice for a GPU."""
 
     def plan(self, pattern: Pattern) -> Plan:
-        return ChainPlan(_layout(pattern), reduce_cyclically)
+        return ChainPlan(_layout(pattern), sequential=False)
 
 
 class ChainPlan(Plan):
     layout: Layout
-    method: Callable[[Band], LinearMap] = eqx.field(static=True)
+    sequential: bool = eqx.field(static=True)
 
     def factor(self, operator: Operator, transpose: bool = False) -> Factors:
+        band = self.layout.assemble(operator.entries)
+        method = eliminate if self.sequential else reduce_cyclically
+        return self._factors(method(band.transposed() if transpose else band))
+
+    def _factors(self, solve: LinearMap) -> Factors:
         layout = self.layout
-        band = layout.assemble(operator.entries)
-        solve = self.method(band.transposed() if transpose else band)
         return Factors(lambda rhs: layout.from_blocks(solve(layout.to_blocks(rhs))))
 
 

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..kernels import Listed, at
+from ...kernels import Listed, at
 from ._band import Band
 from ._sweep import sweep
 

@@ -6,10 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..kernels import fused
+from ...kernels import fused
+from .._interface import LinearMap
 from . import _natural, _pivoted
 from ._band import Band
-from ._interface import LinearMap
 from ._pivoted import WIDEST_FUSED, Steps
 
 _WIDEST_NATURAL = 3

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..kernels import Kernel
+from ...kernels import Kernel
 
 
 def sweep(

@@ -10,8 +10,8 @@ import lineax as lx
 import numpy as np
 from jax import Array
 
-from ._interface import Factors, LinearMap, LinearSolver, Operator, Plan
-from ._pattern import Pattern
+from .._interface import Factors, LinearMap, LinearSolver, Operator, Plan
+from .._pattern import Pattern
 
 
 class Krylov(LinearSolver):
