@@ -79,6 +79,38 @@ def test_agrees_with_dense_lu(solver, structure):
     assert solved >= 8
 
 
+def check_definite_factors(solver, pattern):
+    rng, plan, free = np.random.default_rng(5), solver.plan(pattern), pattern.is_free
+    entries, matrix = random_system(pattern, rng, zero_diagonal=False)
+    matrix = (matrix + matrix.T) / 2
+    lowest, rhs = np.linalg.eigvalsh(matrix[free][:, free])[0], rng.normal(size=len(free)) * free
+
+    def attempt(shift):
+        operator = Operator(list(map(jnp.asarray, entries)), lambda v: matrix @ v, lambda: None)
+        factors, definite = plan.factor_definite(operator, shift * free)
+        return factors.release(factors.solve(rhs)), factors.release(definite)
+
+    shifts = np.array([-100, -1e-3, 1e-3, 1, np.nan]) - lowest
+    x, definite = jax.jit(jax.vmap(attempt))(shifts)
+    assert definite.tolist() == [False, False, True, True, False]
+    assert_allclose(x[3], np.linalg.solve(matrix + np.diag(shifts[3] * free), rhs), atol=1e-8)
+
+
+@each_solver
+def test_definite_factors(solver):
+    check_definite_factors(solver, structures(np.random.default_rng(7))["mixed"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", [jn.BlockTridiagonal(), jn.CyclicReduction()], ids=["LU", "QR"])
+@pytest.mark.parametrize(("count", "width"), [(50, 1), (1, 3), (7, 2), (6, 9), (4, 20)])
+def test_definite_factors_of_chains(solver, count, width):
+    nodes = [segments(count) if count > 1 else np.zeros((1, 1), int)]
+    check_definite_factors(
+        solver, Pattern([np.ones((count, width), bool)], [Stencil(nodes, nodes)])
+    )
+
+
 @pytest.mark.parametrize("solver", [jn.BlockTridiagonal(), jn.CyclicReduction()], ids=["LU", "QR"])
 @pytest.mark.parametrize(("count", "width"), [(1000, 1), (1, 3), (6, 16), (4, 40)])
 def test_chains_are_backward_stable_whatever_the_row_units(solver, count, width):
@@ -166,13 +198,14 @@ def test_krylov_reports_failure_and_takes_a_preconditioner():
     weights = jnp.geomspace(1, 1e8, n)
 
     def residual(x, e, load):
-        return e @ (weights * (x + 0.1 * jnp.roll(x, 1) ** 3 + 0.1 * x.mean() - load))
+        rows = weights * (x + 0.1 * jnp.roll(x, 1) ** 3 + 0.1 * x.mean() - load)
+        return e @ jnp.roll(rows, 77)
 
     problem, options = jn.Problem(residual, jn.Euclidean()), {"restart": 10, "max_restarts": 3}
     load = np.linspace(0, 1, n)
     with pytest.raises(jn.SolveError, match="Krylov solver failed"):
         jn.solve(problem, np.zeros(n), load, linear_solver=jn.Krylov(**options))
-    solver = jn.Krylov(lambda x, r, args: r / weights, **options)
+    solver = jn.Krylov(lambda x, r, args: jnp.roll(r, -77) / weights, **options)
     x = jn.solve(problem, np.zeros(n), load, linear_solver=solver).value
     assert_allclose(x + 0.1 * np.roll(x, 1) ** 3 + 0.1 * x.mean(), load, atol=1e-12)
 

@@ -1,9 +1,9 @@
-"""LU with partial pivoting of the whole matrix."""
+"""LU with partial pivoting, or Cholesky factors, of the whole matrix."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import lu_factor, lu_solve
+from jax.scipy.linalg import cho_solve, lu_factor, lu_solve
 
 from ._interface import Factors, LinearSolver, Operator, Plan, row_weights
 from ._pattern import Pattern
@@ -25,13 +25,21 @@ class _DensePlan(Plan):
     held: Array
 
     def factor(self, operator: Operator, transpose: bool = False) -> Factors:
-        matrix = jnp.diag(self.held.astype(operator.entries[0].dtype))
-        if self.places is None:
-            matrix += operator.entries[0][0]
-        else:
-            for (rows, columns), values in zip(self.places, operator.entries, strict=True):
-                matrix = matrix.at[rows[:, :, None], columns[:, None, :]].add(values)
-        matrix = matrix.T if transpose else matrix
+        matrix = self._assemble(operator).T if transpose else self._assemble(operator)
         weights = row_weights(matrix)
         lu = lu_factor(weights[:, None] * matrix)
         return Factors(lambda rhs: lu_solve(lu, weights * rhs))
+
+    def factor_definite(self, operator: Operator, shift: Array) -> tuple[Factors, Array]:
+        lower = jnp.linalg.cholesky(
+            self._assemble(operator) + jnp.diag(shift), symmetrize_input=True
+        )
+        return Factors(lambda rhs: cho_solve((lower, True), rhs)), jnp.isfinite(lower).all()
+
+    def _assemble(self, operator: Operator) -> Array:
+        matrix = jnp.diag(self.held.astype(operator.entries[0].dtype))
+        if self.places is None:
+            return matrix + operator.entries[0][0]
+        for (rows, columns), values in zip(self.places, operator.entries, strict=True):
+            matrix = matrix.at[rows[:, :, None], columns[:, None, :]].add(values)
+        return matrix

@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ._pattern import Pattern
@@ -29,13 +30,29 @@ class Factors(NamedTuple):
     solve: LinearMap
     # Frees the factors once its argument is computed, and returns that.
     release: Callable[[Array], Array] = lambda result: result
+    rough_solve: LinearMap | None = None
+
+    def estimate(self, rhs: Array) -> Array:
+        """A solve that is good to about 1%, and cheaper if the solver is iterative."""
+        return (self.rough_solve or self.solve)(rhs)
 
 
 class Plan(eqx.Module):
+    # Whether the plan gets no entries.
     matrix_free: ClassVar[bool] = False
+    # Whether NaN from a solve means that an iteration failed, and not that the matrix is singular.
+    iterative: ClassVar[bool] = False
 
     @abc.abstractmethod
     def factor(self, operator: Operator, transpose: bool = False) -> Factors: ...
+
+    @abc.abstractmethod
+    def factor_definite(self, operator: Operator, shift: Array) -> tuple[Factors, Array]:
+        """Factors of (A + Aᵀ)/2 + diag(shift), and whether that matrix is positive definite.
+
+        `shift` is zero where an unknown is not free. If the matrix is not definite, solves may
+        give anything, and the factors must still be released.
+        """
 
 
 class LinearSolver(eqx.Module):
@@ -49,3 +66,12 @@ def row_weights(matrix: Array) -> Array:
     """What scales each row to size one, so that pivots do not depend on an equation's units."""
     largest = abs(matrix).max(axis=-1)
     return 1 / jnp.where(largest > 0, largest, 1)
+
+
+def structureless(size: int, dtype: np.dtype, seed: Array | int = 0) -> Array:
+    """A fixed vector with entries of either sign and of size 0.5 to 1, from an integer hash."""
+    bits = jnp.arange(1, size + 1, dtype=np.uint32) + jnp.uint32(seed) * np.uint32(0x61C88647)
+    for factor in (0x7FEB352D, 0x846CA68B, 0x9E3779B1):
+        bits = (bits ^ (bits >> 15)) * np.uint32(factor)
+    half = bits.astype(dtype) * 2.0**-32 - 0.5
+    return half + jnp.copysign(jnp.full_like(half, 0.5), half)

@@ -41,6 +41,11 @@ class Band(NamedTuple):
         before, after = _shifted(upper, 1, self.length), _shifted(lower, -1, self.length)
         return Band(jnp.concatenate([before, diagonal, after], axis=1))
 
+    def symmetrised(self, shift: Array) -> "Band":
+        """The symmetric part, with `shift` of shape (n, b) added to its diagonal."""
+        diagonal = np.eye(self.width, 3 * self.width, self.width, shift.dtype)[..., None]
+        return Band((self.entries + self.transposed().entries) / 2 + diagonal * shift.T[:, None])
+
 
 def _shifted(array: Array, start: int, length: int) -> Array:
     """`array`, moved to `start` on a last axis of the given length."""

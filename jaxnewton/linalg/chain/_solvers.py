@@ -1,11 +1,12 @@
 """Solvers of linear cost for matrices that are block tridiagonal in some order."""
 
-
 import equinox as eqx
+from jax import Array
 
 from .._interface import Factors, LinearMap, LinearSolver, Operator, Plan
 from .._pattern import Pattern
 from ._band import Layout, band_layout
+from ._cholesky import cholesky, cyclic_cholesky
 from ._elimination import eliminate
 from ._reduction import reduce_cyclically
 
@@ -34,6 +35,11 @@ class ChainPlan(Plan):
         band = self.layout.assemble(operator.entries)
         method = eliminate if self.sequential else reduce_cyclically
         return self._factors(method(band.transposed() if transpose else band))
+
+    def factor_definite(self, operator: Operator, shift: Array) -> tuple[Factors, Array]:
+        band = self.layout.assemble(operator.entries).symmetrised(self.layout.to_blocks(shift))
+        solve, definite = (cholesky if self.sequential else cyclic_cholesky)(band)
+        return self._factors(solve), definite
 
     def _factors(self, solve: LinearMap) -> Factors:
         layout = self.layout

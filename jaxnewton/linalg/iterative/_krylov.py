@@ -1,17 +1,19 @@
 """Matrix-free GMRES, all on the device."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import lineax as lx
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from .._interface import Factors, LinearMap, LinearSolver, Operator, Plan
+from .._interface import Factors, LinearMap, LinearSolver, Operator, Plan, structureless
 from .._pattern import Pattern
+from ._methods import Equation, conjugate_gradients, gmres
+from ._restarts import Method, solve_checked
 
 
 class Krylov(LinearSolver):
@@ -32,54 +34,73 @@ class Krylov(LinearSolver):
             raise ValueError("Krylov needs 0 < rtol < 1, restart ≥ 1 and max_restarts ≥ 1.")
 
     def plan(self, pattern: Pattern) -> Plan:
-        return _KrylovPlan(self.rtol, self.restart, self.max_restarts)
+        return _KrylovPlan(jnp.asarray(pattern.is_free), self.rtol, self.restart, self.max_restarts)
 
 
 class _KrylovPlan(Plan):
     matrix_free: ClassVar[bool] = True
+    iterative: ClassVar[bool] = True
+    free: Array
     rtol: float | None = eqx.field(static=True)
     restart: int = eqx.field(static=True)
     max_restarts: int = eqx.field(static=True)
 
     def factor(self, operator: Operator, transpose: bool = False) -> Factors:
-        apply = operator.apply
-        precondition = operator.preconditioner or _block_jacobi(operator.diagonal())
+        apply, diagonal = operator.apply, None
+        precondition = operator.preconditioner
+        if precondition is None and (diagonal := operator.diagonal()) is not None:
+            precondition = _block_jacobi(diagonal)
         if transpose:
-            apply, precondition = _transposed(apply), _transposed(precondition)
-        return Factors(lambda rhs: self._solve(apply, precondition, rhs))
+            apply, precondition = _transposed(apply), precondition and _transposed(precondition)
+        method = functools.partial(gmres, most=self.restart)
+        return self._factors(lambda dtype: self._equation(apply, precondition, dtype), method)
 
-    def _solve(self, apply: LinearMap, precondition: LinearMap, rhs: Array) -> Array:
-        rtol = self.rtol or (1e-10 if rhs.dtype == np.float64 else 1e-5)
-        # Lineax has absolute thresholds, so both the vector and the matrix are scaled to size one.
-        rhs, rhs_size = _normalized(precondition(rhs))
-        _, matrix_size = _normalized(precondition(apply(rhs)))
+    def factor_definite(self, operator: Operator, shift: Array) -> tuple[Factors, Array]:
+        precondition = None
+        if (diagonal := operator.diagonal()) is not None:
+            parts = jnp.split(shift, np.cumsum([m.shape[0] * m.shape[1] for m in diagonal])[:-1])
+            precondition = _block_jacobi(
+                [
+                    m + jax.vmap(jnp.diag)(s.reshape(len(m), -1))
+                    for m, s in zip(diagonal, parts, strict=True)
+                ]
+            )
+        equation = self._equation(
+            lambda v: operator.apply(v) + shift * v, precondition, shift.dtype
+        )
+        method = functools.partial(conjugate_gradients, most=self.restart * self.max_restarts)
+        probe = self.free * structureless(len(shift), shift.dtype) / jnp.sqrt(equation.weights)
+        probe /= jnp.maximum(equation.norm(probe), jnp.finfo(shift.dtype).tiny)
+        goal = jnp.asarray(jnp.finfo(shift.dtype).eps ** 0.5)
+        definite = equation.norm(method(equation, probe, goal).residual) <= goal
+        return self._factors(lambda _: equation, method), definite
 
-        def matrix(vector: Array) -> Array:
-            return precondition(apply(vector)) / matrix_size
+    def _factors(self, equation: Callable[[Any], Equation], method: Method) -> Factors:
+        def solve(rhs: Array) -> Array:
+            rtol = self.rtol or (1e-10 if rhs.dtype == np.float64 else 1e-5)
+            return solve_checked(equation(rhs.dtype), method, rhs, rtol, self.max_restarts).x
 
-        gmres = lx.GMRES(rtol, rtol, max_steps=self.max_restarts + 1, restart=self.restart)
-        linear = lx.FunctionLinearOperator(matrix, jax.ShapeDtypeStruct(rhs.shape, rhs.dtype))
-        # Calling the solver directly lets the kernels inside `apply` stay undifferentiated.
-        solution, _, _ = gmres.compute(linear, jnp.where(jnp.isfinite(rhs), rhs, 0), {})
-        round_off = jnp.finfo(rhs.dtype).eps * abs(solution).max()
-        allowed = jnp.minimum(100 * jnp.maximum(rtol, round_off), max(rtol, 0.01))
-        solved = (abs(matrix(solution) - rhs) <= allowed).all()  # false for NaN, which max may drop
-        return jnp.where(solved, solution * (rhs_size / matrix_size), jnp.nan)
+        return Factors(solve)
 
+    def _equation(self, apply: LinearMap, precondition: LinearMap | None, dtype: Any) -> Equation:
+        def measure(x: Array) -> tuple[Array, Array]:
+            # With random signs, the terms of a row do not cancel.
+            def product(seed: Array) -> Array:
+                return apply(jnp.where(seed == 0, x, x * structureless(len(x), dtype, seed)))
 
-def _normalized(vector: Array) -> tuple[Array, Array]:
-    size = abs(vector).max()
-    size = jnp.where(size > 0, size, 1)
-    return vector / size, size
+            products = lax.map(product, jnp.arange(4))
+            return products[0], abs(products).max(axis=0)
+
+        sizes = measure(self.free.astype(dtype))[1]
+        weights = jnp.where(jnp.isfinite(sizes), 1 / jnp.where(sizes == 0, 1, sizes), jnp.nan)
+        return Equation(apply, precondition or (lambda r: weights * r), weights, measure)
 
 
 def _transposed(linear: LinearMap) -> LinearMap:
     return lambda vector: jax.vjp(linear, jnp.zeros_like(vector))[1](vector)[0]
 
 
-def _block_jacobi(diagonal: Sequence[Array] | None) -> LinearMap:
-    if diagonal is None:
-        return lambda vector: vector
+def _block_jacobi(diagonal: Sequence[Array]) -> LinearMap:
     inverses = []
     for blocks in diagonal:
         identity = jnp.eye(blocks.shape[1], dtype=blocks.dtype)[None]

@@ -32,6 +32,14 @@ def superlu(matrix: scipy.sparse.csc_array) -> Any:
     return splu(matrix, "NATURAL", 0.01, relax=1, panel_size=6, options={"SymmetricMode": True})
 
 
+def definite_superlu(matrix: scipy.sparse.csc_array) -> Any:
+    # Rows with positive weights leave the signs of the pivots as they are.
+    factors = splu(matrix, "MMD_AT_PLUS_A", 0, relax=1, options={"SymmetricMode": True})
+    if (factors.perm_r != factors.perm_c).any() or not (factors.U.diagonal() > 0).all():
+        raise RuntimeError("singular or indefinite")
+    return factors
+
+
 class PardisoFactors:
     # Making a solver searches the disk for MKL, so emptied ones are kept.
     _idle: ClassVar[list[Any]] = []
@@ -76,6 +84,10 @@ def factor(backend: Backend, transpose: bool, *matrix: Any) -> np.ndarray:
         lambda: _factors.update({token: _factored(backend, transpose, *arrays)})
     ).result()
     return np.asarray(token, np.int32)
+
+
+def succeeded(token: Any) -> np.ndarray:
+    return np.asarray(_factors.get(int(np.asarray(token))) is not None)
 
 
 def solve(backend: Backend, transpose: bool, token: Any, rhs: Any, *matrix: Any) -> np.ndarray:
