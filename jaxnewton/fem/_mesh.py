@@ -65,13 +65,16 @@ def validate(mesh: Any) -> None:
 
 
 def named(parts: dict[Any, Any] | None, names: Any, kind: str) -> np.ndarray:
-    """The union of the parts with the given names or numeric tags."""
+    """The union of the parts with the given names or numeric tags. None of them may be empty."""
     known = {str(name): members for name, members in (parts or {}).items()}
     found = []
     for name in as_names(names):
         if name not in known:
             listed = ", ".join(map(repr, sorted(known))) or "none"
             raise ValueError(f"The mesh has no {kind} {name!r}. It has: {listed}.")
+        if np.size(known[name]) == 0:
+            closed = " A closed surface or curve has no boundary." * (name == kind == "boundary")
+            raise ValueError(f"The {kind} {name!r} is empty in this mesh.{closed}")
         found.append(np.asarray(known[name], int))
     return np.unique(np.concatenate([np.zeros(0, int), *found]))
 

@@ -118,13 +118,14 @@ class Space:
     def _on_boundaries(self, names: Any) -> np.ndarray:
         mesh, mask = self.mesh, np.zeros(len(self.points), bool)
         facet_sets, node_sets = boundaries(mesh), getattr(mesh, "named_nodes", {})
-        everything = dict.fromkeys(node_sets, ()) | facet_sets
-        cells, local = sides(mesh, named(everything, names, "boundary"))
+        named(node_sets | facet_sets, names, "boundary")  # each exists, and holds something
+        of_facets = [name for name in as_names(names) if name in map(str, facet_sets)]
+        cells, local = sides(mesh, named(facet_sets, of_facets, "boundary"))
         # A node is on a facet if the shape functions of the facet's corners sum to one there.
         corners = tabulate(element(mesh.refdom, 1), self._element.doflocs)[0]
         on_facet = np.stack([corners[:, own].sum(axis=1) > 1 - 1e-9 for own in mesh.refdom.facets])
         mask[self._nodes[cells][on_facet[local]]] = True
-        for name in set(as_names(names)) & (node_sets.keys() - facet_sets.keys()):
+        for name in set(as_names(names)) - set(of_facets):
             # On a named curve in a solid, also the nodes between its corners.
             is_corner = np.isin(mesh.t.T, node_sets[name])
             mask[self._nodes[is_corner @ corners.T > 1 - 1e-9]] = True
