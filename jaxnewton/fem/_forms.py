@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from ..geometry import as_pytree
+from ..kernels import Staged, compiled, on_device, stage
 from ..system import Known, Problem, Term, as_arrays
 from ._cell import Cell, EnergyCell, QuantityCell, WeakFormCell
 from ._mesh import boundaries, left_inverse, mapped, measure, named, sides
@@ -86,10 +87,14 @@ def integrate(
     )
 
 
-@eqx.filter_jit
 def _total(function: Callable[..., Array], x: Any, nodes: Any, data: Any, args: Any) -> Array:
-    local = jax.tree.map(lambda values, own: values[own], x, nodes)
-    return jax.vmap(lambda own, row: function(own, row, args))(local, data).sum(axis=0)
+    args = jax.tree.map(lambda leaf: on_device(leaf) if eqx.is_array(leaf) else leaf, args)
+
+    def total(x: Any, nodes: Any, data: Any) -> Array:
+        local = jax.tree.map(lambda values, own: values[own], x, nodes)
+        return jax.vmap(lambda own, row: function(own, row, args))(local, data).sum(axis=0)
+
+    return compiled(Staged.__call__)(stage(total, x, nodes, data), x, nodes, data)
 
 
 def listed_spaces(spaces: Any) -> list[Space]:

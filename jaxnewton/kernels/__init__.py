@@ -4,18 +4,23 @@ from ._entrywise import Kernel
 from ._fusion import fused, platform
 from ._index import Index, Listed, as_index, at, span_start
 from ._loops import Style, map_rows
-from ._staging import Staged, stage
+from ._programs import Static, compiled, full_precision
+from ._staging import Staged, on_device, stage
 
 __all__ = [
     "Index",
     "Kernel",
     "Listed",
     "Staged",
+    "Static",
     "Style",
     "as_index",
     "at",
+    "compiled",
+    "full_precision",
     "fused",
     "map_rows",
+    "on_device",
     "platform",
     "span_start",
     "stage",

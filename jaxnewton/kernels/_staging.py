@@ -4,6 +4,7 @@ The arrays that a function closes over become leaves of a pytree. Derivatives ca
 them, and neither a new value nor a new `lambda` with the same body compiles again.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,6 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+
+from ._programs import full_precision
+from ._two_way import is_one_way, is_reverse_only, two_way
 
 # NumPy constants up to this size stay in the code, where their zeros and ones fold away.
 _LARGEST_INLINE_CONSTANT = 4_096
@@ -23,12 +27,26 @@ class _Code:
         self.jaxpr, self.inline, self.outputs = jaxpr, inline, outputs
         self._fingerprint = fingerprint, jax.tree.structure(outputs)
         self._hash = hash(self._fingerprint)
+        self._one_way = is_one_way(jaxpr) and all(
+            map(_is_real, jax.tree.leaves(outputs))  # nothing else has a derivative
+        )
 
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Code) and self._fingerprint == other._fingerprint
+
+    def __call__(self, *arrays: Any) -> Sequence[jax.Array]:
+        """Takes the arrays of the closure, and then those of the arguments."""
+        if self._one_way:
+            return two_way(self._evaluate, is_reverse_only(self.jaxpr))(*arrays)
+        return self._evaluate(*arrays)
+
+    def _evaluate(self, *arrays: Any) -> list[jax.Array]:
+        remaining = iter(arrays)
+        constants = [next(remaining) if c is None else c for c in self.inline]
+        return jaxpr_as_fun(ClosedJaxpr(self.jaxpr, constants))(*remaining)
 
 
 class Staged(eqx.Module):
@@ -42,47 +60,88 @@ class Staged(eqx.Module):
         return self.code.outputs
 
     def __call__(self, *arguments: Any) -> Any:
-        closure = iter(self.closure)
-        constants = [next(closure) if c is None else c for c in self.code.inline]
-        evaluate = jaxpr_as_fun(ClosedJaxpr(self.code.jaxpr, constants))
-        return jax.tree.unflatten(
-            jax.tree.structure(self.outputs), evaluate(*jax.tree.leaves(arguments))
-        )
+        results = self.code(*self.closure, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(self.outputs), results)
 
 
 def stage(function: Callable[..., Any], *arguments: Any) -> Staged:
-    # JAX caches traces by function. A new one sees today's values of global variables.
-    traced, outputs = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
-    inline = [c if _is_inline(c) else None for c in traced.consts]
-    closure = [_on_device(c) for c in traced.consts if not _is_inline(c)]
-    rules: list[str] = []
-    fingerprint = [_describe_body(traced.jaxpr, rules), _describe(inline, rules)]
-    if rules:  # Custom derivative rules are opaque, so compare what they produce.
-        derivative = jax.make_jaxpr(_pullback(traced))(*jax.tree.leaves(arguments))
-        own = {id(c) for c in traced.consts}
-        further = [c for c in derivative.consts if id(c) not in own]
-        fingerprint += [_describe_body(derivative.jaxpr, []), _describe(further, [])]
+    with full_precision():
+        # JAX caches traces by function. A new one sees today's values of global variables.
+        traced, outputs = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
+        traced = _detached(traced)
+        inline = [c if _is_inline(c) else None for c in traced.consts]
+        rules: list[str] = []
+        fingerprint = [_describe_body(traced.jaxpr, rules), _describe(inline, rules)]
+        if rules:  # Custom derivative rules are opaque, so compare what they produce.
+            fingerprint += _describe_derivative(traced, jax.tree.leaves(arguments))
+    closure = [on_device(c) for c in traced.consts if not _is_inline(c)]
     body = ClosedJaxpr(traced.jaxpr, [None] * len(inline)).jaxpr
     return Staged(closure, _Code(body, inline, outputs, tuple(fingerprint)))
+
+
+def on_device(array: Any) -> jax.Array:
+    """A JAX array that shares no memory with a NumPy one. Unlike `jnp.array`, compiles nothing."""
+    with jax.ensure_compile_time_eval():
+        return array if isinstance(array, jax.Array) else jax.device_put(np.array(array))
 
 
 def _is_inline(constant: Any) -> bool:
     return not isinstance(constant, jax.Array) and np.size(constant) <= _LARGEST_INLINE_CONSTANT
 
 
-def _on_device(constant: Any) -> jax.Array:
-    with jax.ensure_compile_time_eval():
-        return constant if isinstance(constant, jax.Array) else jnp.asarray(constant)
+def _is_real(array: Any) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.floating)
 
 
-def _pullback(traced: ClosedJaxpr) -> Callable[..., Any]:
-    def pullback(*arguments: Any) -> Any:
-        outputs, pull = eqx.filter_vjp(
-            lambda a: eqx.filter(jaxpr_as_fun(traced)(*a), eqx.is_inexact_array), arguments
-        )
+def _detached(value: Any) -> Any:
+    """Code with its own copy of each NumPy array, since equal code is shared between problems."""
+    if not _holds_numpy(value):
+        return value  # the very object, or JAX's caches would miss
+    if isinstance(value, ClosedJaxpr) and value.jaxpr is not value:
+        return ClosedJaxpr(_detached(value.jaxpr), _detached(value.consts))
+    if isinstance(value, Jaxpr):
+        equations = [
+            e.replace(
+                invars=_detached(e.invars),
+                params={name: _detached(param) for name, param in e.params.items()},
+            )
+            for e in value.eqns
+        ]
+        return value.replace(eqns=equations, outvars=_detached(value.outvars))
+    if isinstance(value, Literal):
+        return Literal(_detached(value.val), value.aval)
+    if type(value) in (tuple, list):
+        return type(value)(map(_detached, value))
+    return copy.deepcopy(value)
+
+
+def _holds_numpy(value: Any) -> bool:
+    if isinstance(value, ClosedJaxpr) and value.jaxpr is not value:
+        return _holds_numpy([value.jaxpr, value.consts])
+    if isinstance(value, Jaxpr):
+        return _holds_numpy([value.outvars, *([*e.invars, *e.params.values()] for e in value.eqns)])
+    if isinstance(value, Literal):
+        return _holds_numpy(value.val)
+    if type(value) in (tuple, list):
+        return any(map(_holds_numpy, value))
+    return hasattr(value, "__array__") and not isinstance(value, jax.Array | np.generic | type)
+
+
+def _describe_derivative(traced: ClosedJaxpr, arguments: list[Any]) -> list[Any]:
+    def derivative(*arguments: Any) -> Any:
+        varied, constant = eqx.partition(arguments, _is_real)
+
+        def function(varied: Any) -> Any:
+            return eqx.filter(jaxpr_as_fun(traced)(*eqx.combine(varied, constant)), _is_real)
+
+        if not is_reverse_only(traced):
+            return jax.jvp(function, (varied,), (varied,))
+        outputs, pull = jax.vjp(function, varied)
         return pull(outputs)
 
-    return pullback
+    jaxpr, own = jax.make_jaxpr(derivative)(*arguments), {id(c) for c in traced.consts}
+    further = [c for c in jaxpr.consts if id(c) not in own]
+    return [_describe_body(jaxpr.jaxpr, []), _describe(further, [])]
 
 
 def _describe_body(jaxpr: Jaxpr, rules: list[str]) -> tuple[Any, ...]:

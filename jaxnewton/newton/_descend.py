@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from ..kernels import Static, compiled
 from ..system import NO_FACTORS, Assembly, Points, Problem, System, prepare
 
 
@@ -32,7 +33,9 @@ def descend(
     if (energy := prepared.energy(problem)) is None:
         raise ValueError("descend needs an energy: use Problem.from_energy or fem.energy.")
     system, x, numbers = prepared.inputs
-    best, lowest, (field, node) = _compiled(optimizer, system.plain(), energy, x, numbers, steps)
+    best, lowest, (field, node) = _compiled(
+        Static(optimizer), system.plain(), energy, x, numbers, steps
+    )
     if not isinstance(lowest, jax.core.Tracer):
         if field >= 0:
             stray = system.fields[field]
@@ -44,11 +47,11 @@ def descend(
     return system.state(best)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled
 def _compiled(
-    optimizer: Any, system: System, energy: Assembly, x0: Points, args: list[Array], steps: Array
+    given: Static, system: System, energy: Assembly, x0: Points, args: list[Array], steps: Array
 ) -> tuple[Points, Array, Array]:
-    optimizer = optax.with_extra_args_support(optimizer)
+    optimizer = optax.with_extra_args_support(given.value)
     system, energy, x0, args = lax.stop_gradient((system, energy, x0, args))
     unused = [jnp.zeros((f.count, *f.test_shape), system.dtype) for f in system.fields]
 

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..kernels import Static, compiled
 from ..linalg import LinearSolver
-from ..system import Points, Problem, Recipe, System, lists_as_arrays, prepare
+from ..system import Points, Problem, System, lists_as_arrays, prepare
 from ._damping import AffineCovariant
 from ._implicit import Inputs, differentiable
 from ._loop import Options, newton
@@ -61,7 +62,7 @@ def follow_path(
     options = make_options(prepared, rtol, atol, max_steps, damping, norm, verbose)
     built = prepared.built
     solution = _compiled(
-        built.recipe, max_halvings, built.arrays, prepared.x, prepared.args, path, options
+        built.recipe, Static(max_halvings), built.arrays, prepared.x, prepared.args, path, options
     )
     return raise_on_failure(solution) if throw else solution
 
@@ -70,17 +71,17 @@ def _varies(leaf: Any) -> bool:
     return eqx.is_array(leaf) and leaf.ndim > 0
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@compiled
 def _compiled(
-    recipe: Recipe,
-    max_halvings: int,
+    recipe: Static,
+    max_halvings: Static,
     arrays: list[Array],
     x0: list[Array],
     first: list[Array],
     path: list[Array | None],
     options: Options,
 ) -> Solution:
-    system = recipe.treedef.unflatten(arrays)
+    system = recipe.value.unflatten(arrays)
     start = system.points(x0)
 
     def with_derivatives(entry: Any) -> Any:
@@ -89,7 +90,9 @@ def _compiled(
         return system.state(differentiable(inputs, solution.value, solution.converged))
 
     with jax.default_matmul_precision("highest"):
-        solutions = _follow(*lax.stop_gradient((system, start, first, path, options)), max_halvings)
+        solutions = _follow(
+            *lax.stop_gradient((system, start, first, path, options)), max_halvings.value
+        )
         return amend(solutions, value=lax.map(with_derivatives, (path, solutions)))
 
 

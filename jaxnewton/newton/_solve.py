@@ -1,6 +1,5 @@
 """The public `solve`: check the options, run the compiled loop, attach derivatives."""
 
-import functools
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -10,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..kernels import Static, compiled
 from ..linalg import LinearSolver
-from ..system import Prepared, Problem, Recipe, prepare
+from ..system import Prepared, Problem, prepare
 from ._damping import AffineCovariant
 from ._implicit import Inputs, differentiable
 from ._loop import Options, newton
@@ -57,11 +57,11 @@ def solve(
     return raise_on_failure(solution) if throw else solution
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled
 def _compiled(
-    recipe: Recipe, arrays: list[Array], x0: list[Array], args: list[Array], options: Options
+    recipe: Static, arrays: list[Array], x0: list[Array], args: list[Array], options: Options
 ) -> Solution:
-    system = recipe.treedef.unflatten(arrays)
+    system = recipe.value.unflatten(arrays)
     inputs = Inputs(system, system.points(x0), args)
     with jax.default_matmul_precision("highest"):
         solution = newton(*lax.stop_gradient((*inputs, options)))

@@ -5,7 +5,7 @@ from ._check import check
 from ._field import Points
 from ._inputs import lists_as_arrays
 from ._linearize import WRONG_COUPLING, linearize, multiplier
-from ._prepare import NO_FACTORS, Prepared, Recipe, prepare
+from ._prepare import NO_FACTORS, Prepared, prepare
 from ._problem import Known, Problem, Term, as_arrays, scalar
 from ._system import SINGULAR, System
 
@@ -18,7 +18,6 @@ __all__ = [
     "Points",
     "Prepared",
     "Problem",
-    "Recipe",
     "System",
     "Term",
     "as_arrays",

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from ..geometry import TOLERANCE
+from ..kernels import compiled
 from ..linalg import TooLarge
 from ._field import Geometry, Points, geometries
 from ._linearize import WRONG_COUPLING
@@ -70,7 +71,7 @@ def _findings(problem: Problem, x: Any, args: Any) -> Iterator[Finding]:
     yield Finding("shapes", True, "x fits the manifold, and the residual is a scalar.")
     system, points, numbers = prepared.inputs
 
-    index, node = np.asarray(jax.jit(System.first_stray)(system, points))
+    index, node = np.asarray(compiled(System.first_stray)(system, points))
     field = system.fields[index]
     off = f"Node {node} of {field.name} is not on {field.description}."
     yield _finding("manifold", "x is on the manifold.", (index < 0, off))
@@ -129,7 +130,7 @@ def _geometry_findings(geometry: Geometry, sample: Array, args: Any) -> Iterator
     yield _finding("transport", f"The transport of {name} meets its axioms.", *faults[4:])
 
 
-@jax.jit
+@compiled
 def _test_residual(system: System, x: Points, args: list[Array]) -> tuple[Array, Array]:
     covector = system.covector(x, args)
     e = [probe(own.shape, own.dtype) for own in covector]
@@ -141,7 +142,7 @@ def _test_residual(system: System, x: Points, args: list[Array]) -> tuple[Array,
     return jnp.isfinite(system.residual(x, x, args)).all(), constant & system.is_linear(x, args)
 
 
-@jax.jit
+@compiled
 def _test_matrix(system: System, x: Points, args: list[Array], lengths: Array) -> dict[str, Array]:
     rhs, operator, complete = system.linearize(x, args)
     magnitudes = system.magnitudes(x)

@@ -1,5 +1,7 @@
 """Bring the user's state and args into the flat form that compiled code takes."""
 
+import enum
+import types
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +11,8 @@ import numpy as np
 from ._problem import as_array
 
 _NUMBERS = (jax.Array, np.ndarray, np.number, np.bool_, float, int, complex)
+_IMMUTABLE = (types.NoneType, bool, str, bytes, enum.Enum, type, np.dtype, range, frozenset)
+_FUNCTIONS = (types.FunctionType, jax.stages.Wrapped, jax.custom_jvp, jax.custom_vjp, jnp.ufunc)
 
 
 class Arguments(NamedTuple):
@@ -16,6 +20,11 @@ class Arguments(NamedTuple):
 
     tree: Any
     others: tuple[Any, ...]
+
+    @property
+    def are_constant(self) -> bool:
+        """False if a leaf is an object whose contents may have changed since it was last seen."""
+        return all(isinstance(other, _IMMUTABLE + _FUNCTIONS) for other in self.others)
 
     def rebuild(self, numbers: list[Any]) -> Any:
         remaining = iter(numbers)
@@ -70,6 +79,12 @@ def split_state(tree: Any, x: Any) -> tuple[list[Any], np.dtype]:
     arrays = []
     for leaf in match(tree, x, "The state"):
         array = None if isinstance(leaf, dict) else as_array(leaf)
+        if array is not None and array.dtype.kind == "c":
+            raise TypeError(
+                "The state must hold real numbers, but is complex. Split it into real and "
+                "imaginary parts, as jnp.stack([z.real, z.imag], -1) on Euclidean(2) does, and "
+                "join them inside the residual."
+            )
         if array is None or not (array.dtype.kind in "fiub" or array.dtype == jnp.bfloat16):
             raise TypeError(
                 f"The state needs an array of real numbers for each manifold, not {leaf!r:.80}. "

@@ -3,13 +3,13 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..geometry import KernelBundle
+from ..kernels import compiled
 from ._inputs import distribute, split_state
 from ._prepare import NO_FACTORS, Prepared, prepare
 from ._problem import Problem
@@ -58,8 +58,8 @@ class Linearization:
         return self._prepared.system.zero().at[self._free].set(jnp.asarray(c, self.rhs.dtype))
 
 
-_action, _tangent = jax.jit(System.action), jax.jit(System.tangent)
-_coordinates, _assemble = jax.jit(System.coordinates), jax.jit(System.assemble)
+_action, _tangent = compiled(System.action), compiled(System.tangent)
+_coordinates, _assemble = compiled(System.coordinates), compiled(System.assemble)
 
 
 def linearize(problem: Problem, x: Any, args: Any = None) -> Linearization:
@@ -87,7 +87,7 @@ def multiplier(problem: Problem, x: Any, args: Any = None) -> Any:
     bundles = distribute(system.tree, problem.bundle, "bundle")
     if not any(isinstance(bundle, KernelBundle) for bundle in bundles):
         raise ValueError("Only a problem with a KernelBundle has a multiplier.")
-    covectors = eqx.filter_jit(System.covector)(system, points, numbers)
+    covectors = compiled(System.covector)(system, points, numbers)
     return system.tree.unflatten(
         field.shaped(jax.vmap(lambda y, c, b=bundle: b.multiplier(y, c, args))(y, covector))
         if isinstance(bundle, KernelBundle)

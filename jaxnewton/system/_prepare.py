@@ -6,10 +6,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from ..kernels import Staged, Style, platform, stage
+from ..kernels import Staged, Static, Style, on_device, platform, stage
 from ..linalg import Krylov, LinearSolver, Pattern, Stencil, choose_plan
 from ._assembly import Assembly
 from ._field import Points, free_mask, geometries, make_field
@@ -20,26 +19,14 @@ from ._system import System
 from ._terms import make_terms
 
 
-class Recipe:
-    """All of a `System` but its arrays. Equal recipes share compiled code."""
-
-    def __init__(self, treedef: Any) -> None:
-        self.treedef, self._hash = treedef, hash(treedef)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Recipe) and self.treedef == other.treedef)
-
-
 class _Built:
     """A system, flattened once: a warm solve of a small problem would otherwise be all Python."""
 
     def __init__(self, system: System, pattern: Pattern) -> None:
         self.system, self.pattern = system, pattern
         self.arrays, treedef = jax.tree.flatten(system)
-        self.recipe = Recipe(treedef)
+        self.recipe = Static(treedef)  # all but the arrays
+        self.is_traced = any(isinstance(a, jax.core.Tracer) for a in self.arrays)
 
 
 class Prepared(NamedTuple):
@@ -80,7 +67,8 @@ class Prepared(NamedTuple):
 # For callers that solve no linear system: the plan that costs nothing and refuses nothing.
 NO_FACTORS = Krylov()
 
-_cache: dict[int, dict[Any, Any]] = {}
+_MOST_SYSTEMS = 8  # of one problem
+_cache: dict[int, tuple[Any, dict[Any, _Built]]] = {}
 
 
 def prepare(problem: Problem, x: Any, args: Any, solver: LinearSolver | None = None) -> Prepared:
@@ -89,25 +77,25 @@ def prepare(problem: Problem, x: Any, args: Any, solver: LinearSolver | None = N
     if not isinstance(solver, LinearSolver | None):
         raise TypeError(f"linear_solver must be a solver such as SparseLU(), not {solver!r}.")
     if id(problem) not in _cache:
-        _cache[id(problem)] = {"tree": jax.tree.structure(problem.manifold, is_manifold)}
+        _cache[id(problem)] = jax.tree.structure(problem.manifold, is_manifold), {}
         weakref.finalize(problem, _cache.pop, id(problem), None)
-    known = _cache[id(problem)]
-    arrays, dtype = split_state(known["tree"], x)
+    tree, known = _cache[id(problem)]
+    arrays, dtype = split_state(tree, x)
     numbers, arguments = split_args(args, dtype)
     preconditioner = solver.preconditioner if isinstance(solver, Krylov) else None
     if isinstance(solver, Krylov):
         solver = dataclasses.replace(solver, preconditioner=None)
 
     shapes = tuple(a.shape for a in arrays), tuple((a.shape, a.dtype) for a in numbers)
-    key: Any = shapes, dtype, arguments, solver, platform(), jax.dtypes.canonicalize_dtype(float)
-    try:
-        built = known.get(key)
-    except TypeError:  # args hold something unhashable
-        built = key = None
-    if built is None:
-        built = _build(problem, known["tree"], arrays, dtype, _shapes(numbers), arguments, solver)
-        if key is not None and not any(isinstance(a, jax.core.Tracer) for a in built.arrays):
-            known[key] = built
+    constants = arguments if arguments.are_constant else None
+    key = shapes, dtype, constants, solver, platform(), jax.dtypes.canonicalize_dtype(float)
+    built = known.pop(key, None)
+    if built is None or constants is None:
+        built = _build(problem, tree, arrays, dtype, _shapes(numbers), arguments, solver, built)
+    if not built.is_traced:
+        known[key] = built  # as the latest
+        for oldest in list(known)[:-_MOST_SYSTEMS]:
+            known.pop(oldest, None)
     prepared = Prepared(built, arrays, numbers, arguments)
     return prepared if preconditioner is None else _preconditioned(prepared, preconditioner)
 
@@ -120,7 +108,9 @@ def _build(
     args: list[Any],
     arguments: Arguments,
     solver: LinearSolver | None,
+    before: _Built | None,
 ) -> _Built:
+    """Trace the user's functions. The plan is that of `before`, if there is one."""
     parts = geometries(problem)
     fields = [
         make_field(geometry, jax.ShapeDtypeStruct(array.shape, dtype), args, arguments)
@@ -131,13 +121,16 @@ def _build(
     assembly, stencils = _make_assembly(
         problem.residual, problem.coupling, tree, fields, dtype, args, arguments
     )
+    if before is not None:
+        system = dataclasses.replace(before.system, fields=fields, assembly=assembly)
+        return _Built(system, before.pattern)
     pattern = Pattern(
         [np.broadcast_to(mask, (f.count, f.dim)) for f, mask in zip(fields, free, strict=True)],
         stencils,
         full=problem.coupling is None and not isinstance(problem.residual, tuple),
     )
     with jax.ensure_compile_time_eval():
-        plan, masks = choose_plan(pattern, solver), list(map(jnp.asarray, free))
+        plan, masks = choose_plan(pattern, solver), list(map(on_device, free))
     style = Style.PARALLEL if plan.matrix_free else Style.FASTEST
     return _Built(System(tree, dtype, fields, masks, assembly, plan, None, style), pattern)
 

@@ -196,7 +196,15 @@ class _Derivative(eqx.Module):
     energy: Callable[..., Any]
 
     def __call__(self, x: Any, e: Any, *rest: Any) -> Array:
-        gradient = jax.grad(lambda x: 1.0 * scalar(self.energy(x, *rest), "energy"))(x)
+        def energy(x: Any) -> Array:
+            return 1.0 * scalar(self.energy(x, *rest), "energy")
+
+        try:
+            gradient = jax.grad(energy)(x)
+        except ValueError as error:
+            if "while_loop" not in str(error):  # which has only a forward derivative
+                raise
+            gradient = jax.jacfwd(energy)(x)
         return jax.tree.reduce(jnp.add, jax.tree.map(jnp.vdot, gradient, e))
 
 

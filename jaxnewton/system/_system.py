@@ -77,7 +77,7 @@ class System(eqx.Module):
             entries,
             functools.partial(self.action, x, args),
             lambda: self.assembly.diagonal(self._base(x, args)),
-            functools.partial(self._precondition, x, args) if self.preconditioner else None,
+            functools.partial(self.precondition, x, args) if self.preconditioner else None,
         )
         return rhs, operator, complete
 
@@ -161,7 +161,7 @@ class System(eqx.Module):
 
         return [at_nodes(*own) for own in zip(self.fields, *nodal, strict=True)]
 
-    def _precondition(self, x: Points, args: list[Array], vector: Array) -> Array:
+    def precondition(self, x: Points, args: list[Array], vector: Array) -> Array:
         assert self.preconditioner is not None
         return self.coordinates(x, self.preconditioner(x, self.tangent(x, vector), args))
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..kernels import Index, Staged, as_index, map_rows, stage
+from ..kernels import Index, Staged, as_index, map_rows, on_device, stage
 from ..linalg import Stencil
 from ._assembly import Assembly, Base, is_homogeneous
 from ._field import Field, Points
@@ -160,7 +160,7 @@ def _make_elements(
     used = {i: table for i, table in enumerate(nodes) if table is not None}
     with jax.ensure_compile_time_eval():
         columns = {i: [as_index(column) for column in table.T] for i, table in used.items()}
-        data = jax.tree.map(jnp.asarray, term.data)
+        data = jax.tree.map(on_device, term.data)
 
     def as_tree(local: Points) -> Any:
         by_field = dict(zip(used, local, strict=True))
