@@ -4,6 +4,7 @@ Around the computed solution x̄, the exact one is R_x̄(B c), where c solves G(
 x̄ constant makes this an equation in a vector space, and derivatives of every order follow from it.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..kernels import full_precision
 from ..system import Points, System
 
 
@@ -45,7 +47,8 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Points, Points]:
         inputs = eqx.combine(where_converged(varied), constant)
         return where_converged(_point(inputs, solution, _root(inputs, solution)))
 
-    _, derivative = jax.jvp(exact, (varied,), (tangents[0],))
+    with full_precision():
+        _, derivative = jax.jvp(exact, (varied,), (tangents[0],))
     return differentiable(*primals), derivative
 
 
@@ -65,13 +68,23 @@ def _root(inputs: Inputs, centre: Points) -> Array:
 
 @_root.def_jvp
 def _root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    inputs, centre = primals
+    with full_precision():
+        return _root_and_change(primals[0], primals[1], tangents[0])
+
+
+def _root_and_change(inputs: Inputs, centre: Points, variation: Inputs) -> tuple[Array, Array]:
     c = _root(inputs, centre)
-    _, change = eqx.filter_jvp(lambda i: _equation(i, centre, c), (inputs,), (tangents[0],))
+    _, change = eqx.filter_jvp(lambda i: _equation(i, centre, c), (inputs,), (variation,))
     if change is None:
         return c, jnp.zeros_like(c)
     system, args = lax.stop_gradient((inputs.system, inputs.args))
     _, operator, _ = system.linearize(centre, args)
+    # A transposed solve differentiates the product, which kernels do not allow.
+    operator = operator._replace(apply=functools.partial(system.plain().action, centre, args))
+    if system.preconditioner:
+        operator = operator._replace(
+            preconditioner=functools.partial(system.plain().precondition, centre, args)
+        )
 
     def matrix(vector: Array) -> Array:
         return jax.jvp(lambda c: _equation(inputs, centre, c), (c,), (vector,))[1]
