@@ -7,13 +7,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 
 from ._interpreter import Interpreter
 from ._multimap import multimap
 from ._scalars import Program, Unsupported, Variable
+from ._steps import Node, Step, inline
+from ._visible import Visible
 
 logger = logging.getLogger("jaxnewton")
 
@@ -27,45 +28,44 @@ _MOST_RESULTS = 80
 class Kernel:
     """`function`, traced for `arguments` of the given shapes.
 
-    `program` is None if it holds an unknown primitive or more than `limit` operations. A kernel
-    must not be differentiated: custom derivative rules are lost in it.
+    Each result that is finite in JAX is the same here, up to round-off. A result of zero keeps
+    its sign only if `signed_zeros` is set, which costs operations. `program` is None if the
+    function holds anything unknown, or more than `limit` operations. A kernel must not be
+    differentiated: custom derivative rules are lost in it.
     """
 
-    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...], limit: int):
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        arguments: tuple[Any, ...],
+        limit: int,
+        signed_zeros: bool = False,
+    ):
         self.jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         self._outputs, self._output_tree = jax.tree.flatten(shapes)
+        self._arguments = list(map(Node, self.jaxpr.in_avals))
         self.program: Program | None = None
-        name = function.__name__
+        name = getattr(function, "__name__", "a function")
         try:
-            # Much of what is recorded turns out not to be needed.
-            program = self._write_out(Interpreter(3 * limit))
-            if len(program.operations) > limit:
-                raise Unsupported("too many operations")
+            self.program = self._write_out(limit, Visible(zero_sign=signed_zeros))
         except Unsupported as reason:
             logger.info("%s falls back to vmap: %s", name, reason)
+        except Exception as error:  # JAX has accepted the function, so vmap will compute it
+            logger.info("%s falls back to vmap: the interpreter raised %r", name, error)
         else:
-            self.program = program
-            logger.info("%s is entry-wise: %d operations", name, len(program.operations))
+            logger.info("%s is entry-wise: %d operations", name, len(self.program.operations))
 
-    def _write_out(self, interpreter: Interpreter) -> Program:
-        avals = [*self.jaxpr.in_avals, *map(jax.typeof, self.jaxpr.consts)]
-        arrays = [None] * len(self.jaxpr.in_avals) + list(self.jaxpr.consts)
-        self._sources: dict[Variable, tuple[int, tuple[int, ...]]] = {}
-        values = []
-        for position, (aval, array) in enumerate(zip(avals, arrays, strict=True)):
-            if not interpreter.admits(aval):
-                value = None  # harmless unless it is used
-            elif array is None or isinstance(array, jax.core.Tracer):
-                entries = [interpreter.recorder.input(aval.dtype) for _ in range(aval.size)]
-                for entry, index in zip(entries, np.ndindex(aval.shape), strict=True):
-                    self._sources[entry] = position, index
-                value = np.array(entries, object).reshape(aval.shape)
-            else:
-                value = interpreter.constant(array, aval)
-            values.append(value)
-        split = len(self.jaxpr.in_avals)
-        outputs = interpreter.evaluate(self.jaxpr, *values[:split], constants=values[split:])
-        return Program([entry for array in outputs for entry in array.flat])
+    def _write_out(self, limit: int, seen: Visible) -> Program:
+        if self.jaxpr.effects:
+            raise Unsupported("side effects")
+        steps: list[Step] = []
+        results = inline(self.jaxpr, self._arguments, steps)
+        interpreter = Interpreter(3 * limit)  # much of what is recorded is not needed in the end
+        program = Program(interpreter.evaluate(steps, results, seen))
+        if len(program.operations) > limit:
+            raise Unsupported("too many operations")
+        self._sources = {v: interpreter.inputs[v] for v in program.inputs}
+        return program
 
     def __call__(self, *arguments: Any) -> Any:
         leaves = jax.tree.leaves(arguments)
@@ -88,9 +88,11 @@ class Kernel:
         return self._packed([lax.slice_in_dim(entry, 0, count) for entry in entries], (count,))
 
     def _entries(self, program: Program, leaves: list[Any], rows: tuple[int, ...]) -> list[Array]:
-        arrays = [*leaves, *self.jaxpr.consts]
-        sources = {v: self._sources[v] for v in program.inputs}
-        known = {v: _entry(arrays[position], index) for v, (position, index) in sources.items()}
+        given = dict(zip(self._arguments, leaves, strict=True))
+        known = {
+            v: _entry(given.get(node, node.constant), index)
+            for v, (node, index) in self._sources.items()
+        }
         for part in program.split(_MOST_RESULTS):
             inputs = [known[v] for v in part.inputs]
             if len(part.operations) >= _FEWEST_OPERATIONS or math.prod(rows) >= _FEWEST_ROWS:

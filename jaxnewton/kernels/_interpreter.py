@@ -5,6 +5,7 @@ only move objects, and products and sums are written out.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,25 +13,17 @@ from typing import Any
 import jax
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
 
 from ._rearrange import REARRANGEMENTS, objects
-from ._scalars import Recorder, Scalar, Unsupported, Variable
+from ._scalars import Recorder, Scalar, Unsupported, Variable, is_constant
+from ._steps import ELEMENTWISE, Node, Step, unknown_part
+from ._visible import Version, Visible, is_sum, schedule
 
-_BOOL = np.dtype(bool)
-_ELEMENTWISE = frozenset(
-    """abs acos acosh add and asin asinh atan atan2 atanh cbrt ceil clamp convert_element_type cos
-    cosh div eq erf erfc exp exp2 expm1 floor ge gt integer_pow is_finite le log log1p logistic lt
-    max min mul ne neg not one_minus_square or pow rem round rsqrt select_n sign sin sinh sqrt
-    square sub tan tanh xor""".split()  # noqa: SIM905
-)
 _REDUCTIONS = {
-    "reduce_sum": (lax.add, 0), "reduce_prod": (lax.mul, 1),
-    "reduce_max": (lax.max, -math.inf), "reduce_min": (lax.min, math.inf),
-    "reduce_and": (lax.bitwise_and, True), "reduce_or": (lax.bitwise_or, False),
+    "reduce_sum": lax.add, "reduce_prod": lax.mul, "reduce_max": lax.max, "reduce_min": lax.min,
+    "reduce_and": lax.bitwise_and, "reduce_or": lax.bitwise_or,
 }  # fmt: skip
-# Derivatives are taken before a function gets here, so custom rules have done their work.
-_CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"}
 
 
 @functools.cache
@@ -44,86 +37,103 @@ def _operation(function: Callable[..., Any], dtype: np.dtype) -> tuple[Any, np.d
 class Interpreter:
     def __init__(self, limit: int) -> None:
         self.recorder = Recorder(limit)
+        self.inputs: dict[Variable, tuple[Node, tuple[int, ...]]] = {}
         self._limit = limit
+        self._seen = Visible()  # of the step at hand
 
     def evaluate(
-        self, jaxpr: Any, *arguments: np.ndarray | None, constants: Sequence[Any] | None = None
-    ) -> list[np.ndarray]:
-        """None stands for an array that cannot be written out: an error only if it is used."""
-        body = getattr(jaxpr, "jaxpr", jaxpr)
-        if constants is None:
-            constants = [self.constant(c, jax.typeof(c)) for c in getattr(jaxpr, "consts", ())]
-        values = dict(zip([*body.constvars, *body.invars], [*constants, *arguments], strict=True))
+        self, steps: Sequence[Step], results: Sequence[Node], seen: Visible
+    ) -> list[Scalar]:
+        """The entries of the results, of which `seen` is visible. Unused steps are passed over."""
+        tasks, wanted = schedule(steps, results, seen), [(node, seen.exact) for node in results]
+        written = {node for step in steps for node in step.results}
+        read = itertools.chain(*(task.operands for task in tasks), wanted)
+        values: dict[Version, np.ndarray] = {}
+        for node in dict.fromkeys(node for node, _ in read if node not in written):
+            values[node, False] = values[node, True] = self._source(node)
+        for step, own, operands in tasks:
+            self._seen = own
+            if reason := unknown_part(step.equation):
+                raise Unsupported(reason)
+            for node in step.results:
+                self._admit(node)
+            arrays = self._step(step, *(values[version] for version in operands))
+            arrays = arrays if isinstance(arrays, list) else [arrays]
+            for node, array in zip(step.results, arrays, strict=True):
+                values[node, own.exact] = objects(array)
+        return [entry for version in wanted for entry in values[version].flat]
 
-        def read(atom: Any) -> Any:
-            return self.constant(atom.val, atom.aval) if isinstance(atom, Literal) else values[atom]
+    def _admit(self, node: Node) -> None:
+        aval = node.aval
+        is_numeric = isinstance(aval.dtype, np.dtype) and aval.dtype.kind in "fiub"
+        if not is_numeric or aval.size > self._limit:
+            raise Unsupported("a large or non-numeric array")
 
-        for equation in body.eqns:
-            if equation.effects:
-                raise Unsupported("side effects")
-            if not all(self.admits(variable.aval) for variable in equation.outvars):
-                raise Unsupported("a large or non-numeric array")
-            results = self._equation(equation, *map(read, equation.invars))
-            results = results if isinstance(results, list) else [results]
-            values.update(zip(equation.outvars, map(objects, results), strict=True))
-        return [read(atom) for atom in body.outvars]
+    def _source(self, node: Node) -> np.ndarray:
+        """What no step writes is a constant, or else an input of the program."""
+        self._admit(node)
+        if not node.varies:
+            return objects(np.asarray(node.constant, node.aval.dtype))
+        array = np.empty(node.aval.shape, object)
+        for index in np.ndindex(array.shape):
+            array[index] = variable = self.recorder.input(node.aval.dtype)
+            self.inputs[variable] = node, index
+        return array
 
-    def admits(self, aval: Any) -> bool:
-        numeric = isinstance(aval.dtype, np.dtype) and aval.dtype.kind in "fiub"
-        return numeric and aval.size <= self._limit
-
-    def constant(self, value: Any, aval: Any) -> np.ndarray | None:
-        if isinstance(value, jax.core.Tracer) or not self.admits(aval):
-            return None
-        return objects(np.asarray(value, aval.dtype))
+    def _step(self, step: Step, *operands: np.ndarray) -> Any:
+        if step.equation.primitive.name in ("add", "add_any") and step.results[0].varies:
+            # In compiled JAX, adding a constant that is zero throughout keeps even a −0.
+            for node, own, other in zip(step.operands, operands, operands[::-1], strict=True):
+                if not node.varies and all(is_constant(entry, 0) for entry in own.flat):
+                    return np.broadcast_to(other, step.results[0].aval.shape)
+        if not (self._seen.zero_sign and is_sum(step)):
+            return self._equation(step.equation, *operands)
+        # A sum starts from +0. Adding that last gives the same, and lets the zero terms fold.
+        seen, self._seen = self._seen, self._seen._replace(zero_sign=False)
+        sums, self._seen = self._equation(step.equation, *operands), seen
+        return _each(lambda total: self._binary(lax.add, total, total.dtype.type(0)), sums)
 
     def _equation(self, equation: JaxprEqn, *operands: np.ndarray) -> Any:
         name, params = equation.primitive.name, equation.params
-        if name in _CALLS:
-            return self.evaluate(params.get("jaxpr") or params["call_jaxpr"], *operands)
-        if any(operand is None for operand in operands):
-            raise Unsupported("a large or non-numeric array")
-        if name == "cond":
-            branches = [self.evaluate(branch, *operands[1:]) for branch in params["branches"]]
-            if params.get("branches_platforms"):
-                raise Unsupported("code that depends on the platform")
-            return [
-                self._choose(operands[0].item(), cases) for cases in zip(*branches, strict=True)
-            ]
         dtype = equation.outvars[0].aval.dtype  # type: ignore[attr-defined]
-        if name in _ELEMENTWISE:
-            apply = functools.partial(self.recorder.apply, equation.primitive, dtype, **params)
-            return _each(apply, *operands)
-        if name == "add_any":
-            return _each(functools.partial(self._binary, lax.add), *operands)
+        if name in ELEMENTWISE:
+            apply = functools.partial(self.recorder.apply, self._seen, equation.primitive, dtype)
+            return _each(functools.partial(apply, **params), *operands)
         if name in _REDUCTIONS:
-            return self._reduce(*_REDUCTIONS[name], operands[0], params["axes"], dtype)
-        if name == "dot_general":
-            return self._contract(operands[0], operands[1], params["dimension_numbers"], dtype)
-        if name == "argmax":
-            return _along(operands[0], params["axes"], lambda row: self._argmax(row, dtype))
-        if name == "dynamic_slice":
-            return self._dynamic_slice(operands[0], operands[1:], params["slice_sizes"])
-        if name in ("scatter-add", "scatter_add"):
-            return self._scatter_add(equation, *operands)
-        if name in REARRANGEMENTS:
-            return REARRANGEMENTS[name](equation, *operands)
-        raise Unsupported(f"the primitive {name}")
+            return self._reduce(_REDUCTIONS[name], operands[0], params["axes"], dtype)
+        match name:
+            case "add_any":
+                return _each(functools.partial(self._binary, lax.add), *operands)
+            case "cond":
+                index, cases, count = operands[0].item(), operands[1:], len(equation.outvars)
+                return [self._choose(index, cases[i::count]) for i in range(count)]
+            case "dot_general":
+                return self._contract(operands[0], operands[1], params["dimension_numbers"], dtype)
+            case "argmax" | "argmin":
+                is_no_better = lax.le if name == "argmax" else lax.ge
+                best = functools.partial(self._position_of_best, is_no_better, dtype)
+                return _along(operands[0], params["axes"], best)
+            case "dynamic_slice":
+                return self._dynamic_slice(operands[0], operands[1:], params["slice_sizes"])
+            case "scatter-add":
+                return self._scatter_add(equation, *operands)
+        return REARRANGEMENTS[name](equation, *operands)
 
     def _binary(self, function: Callable[..., Any], a: Scalar, b: Scalar) -> Scalar:
         primitive, dtype, params = _operation(function, a.dtype)
-        return self.recorder.apply(primitive, dtype, a, b, **params)
+        return self.recorder.apply(self._seen, primitive, dtype, a, b, **params)
 
     def _select(self, condition: Scalar, no: Scalar, yes: Scalar) -> Scalar:
-        return self.recorder.apply(lax.select_n_p, no.dtype, condition, no, yes)
+        return self.recorder.apply(self._seen, lax.select_n_p, no.dtype, condition, no, yes)
 
     def _reduce(
-        self, function: Any, neutral: Any, array: np.ndarray, axes: Sequence[int], dtype: np.dtype
+        self, function: Any, array: np.ndarray, axes: Sequence[int], dtype: np.dtype
     ) -> np.ndarray:
-        combine = functools.partial(self._binary, function)
-        return _along(
-            array, axes, lambda row: functools.reduce(combine, row) if row else dtype.type(neutral)
-        )
+        def reduce(row: list[Scalar]) -> Scalar:
+            combine = functools.partial(self._binary, function)
+            return functools.reduce(combine, row) if row else _neutral(function, dtype)
+
+        return _along(array, axes, reduce)
 
     def _contract(self, a: np.ndarray, b: np.ndarray, axes: Any, dtype: np.dtype) -> np.ndarray:
         if any(entry.dtype != dtype for entry in (*a.flat[:1], *b.flat[:1])):
@@ -138,15 +148,19 @@ class Interpreter:
         a = np.expand_dims(a.transpose(*a_batch, *a_free, *a_sum), tuple(range(split, end)))
         b = np.expand_dims(b.transpose(*b_batch, *b_free, *b_sum), tuple(range(batch, split)))
         products = _each(functools.partial(self._binary, lax.mul), a, b)
-        return self._reduce(lax.add, 0, products, range(end, products.ndim), dtype)
+        return self._reduce(lax.add, products, range(end, products.ndim), dtype)
 
-    def _argmax(self, row: Sequence[Scalar], dtype: np.dtype) -> Scalar:
+    def _position_of_best(
+        self, is_no_better: Callable[..., Any], dtype: np.dtype, row: Sequence[Scalar]
+    ) -> Scalar:
+        """The first of equals wins, and a NaN beats any number."""
         index, best = dtype.type(0), row[0]
         for i, entry in enumerate(row[1:], 1):
-            better = self._binary(lax.gt, entry, best)
+            is_nan = self._binary(lax.ne, best, best)
+            stays = self._binary(lax.bitwise_or, self._binary(is_no_better, entry, best), is_nan)
             index, best = (
-                self._select(better, index, dtype.type(i)),
-                self._select(better, best, entry),
+                self._select(stays, dtype.type(i), index),
+                self._select(stays, entry, best),
             )
         return index
 
@@ -173,10 +187,12 @@ class Interpreter:
     ) -> np.ndarray:
         if any(isinstance(index, Variable) for index in indices.flat):
             raise Unsupported("a scatter with computed indices")
-        where = indices.astype(np.int32)
+        where = indices.astype(equation.invars[1].aval.dtype)  # type: ignore[attr-defined]
         zeros = np.zeros(array.shape, np.float32)
         labels = np.arange(1, array.size + 1, dtype=np.float32).reshape(array.shape)
         numbers, mode = equation.params["dimension_numbers"], equation.params["mode"]
+        if mode != lax.GatherScatterMode.CLIP:  # a broken promise of bounds drops the update too
+            mode = lax.GatherScatterMode.FILL_OR_DROP
         with jax.ensure_compile_time_eval():
             # The transpose of a scatter tells where each update goes; 0 means nowhere.
             _, transpose = jax.vjp(
@@ -189,6 +205,13 @@ class Interpreter:
             if target:
                 result[target - 1] = self._binary(lax.add, result[target - 1], update)
         return result.reshape(array.shape)
+
+
+def _neutral(function: Callable[..., Any], dtype: np.dtype) -> np.generic:
+    """The reduction of no entries."""
+    if function in (lax.max, lax.min):
+        return dtype.type(-math.inf if function is lax.max else math.inf)
+    return ~dtype.type(0) if function is lax.bitwise_and else dtype.type(function is lax.mul)
 
 
 def _each(function: Callable[..., Scalar], *arrays: np.ndarray) -> np.ndarray:

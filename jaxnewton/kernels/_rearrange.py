@@ -51,9 +51,10 @@ def _pad(equation: JaxprEqn, array: np.ndarray, fill: np.ndarray) -> np.ndarray:
 def _update_slice(_: JaxprEqn, array: np.ndarray, update: np.ndarray, *corner: Any) -> np.ndarray:
     if any(isinstance(start[()], Variable) for start in corner):
         raise Unsupported("dynamic_update_slice with computed indices")
-    starts = np.clip([start[()] for start in corner], 0, np.subtract(array.shape, update.shape))
+    room = np.subtract(array.shape, update.shape)
+    starts = [min(max(int(start[()]), 0), most) for start, most in zip(corner, room, strict=True)]
     result = array.copy()
-    result[tuple(map(slice, starts, starts + update.shape))] = update
+    result[tuple(map(slice, starts, np.add(starts, update.shape)))] = update
     return result
 
 
@@ -83,7 +84,7 @@ def _indexed(*moved: int) -> Callable[..., np.ndarray]:
             elif any(isinstance(index, Variable) for index in operand.flat):
                 raise Unsupported(f"{equation.primitive.name} with computed indices")
             else:
-                arguments.append(operand.astype(np.int32))
+                arguments.append(operand.astype(equation.invars[position].aval.dtype))  # type: ignore[attr-defined]
         with jax.ensure_compile_time_eval():
             labels = np.asarray(equation.primitive.bind(*arguments, **params))
         table = np.empty(len(entries), object)
@@ -108,6 +109,7 @@ REARRANGEMENTS: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda e, *arrays: np.concatenate(arrays, e.params["dimension"]),
     "copy": lambda e, array: array,
+    "device_put": lambda e, *arrays: list(arrays),
     "dynamic_update_slice": _update_slice,
     "gather": _gather,
     "iota": _iota,

@@ -9,6 +9,8 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 
+from ._visible import Visible
+
 
 class Unsupported(Exception):
     """The function cannot be written out entry by entry."""
@@ -63,17 +65,35 @@ def _unsigned(scalar: Scalar) -> tuple[Scalar, bool]:
     return (scalar.dtype.type(-value), True) if value < 0 else (scalar, False)
 
 
-def _shortcut(name: str, dtype: np.dtype, operands: Sequence[Scalar]) -> Scalar | None:
+def _folded(name: str, dtype: np.dtype, operands: Sequence[Any], seen: Visible) -> Scalar:
+    """The result for constants. In a few cases it depends on who computes it, even within XLA."""
+    with np.errstate(all="ignore"):
+        result: Any = np.asarray(_FOLD[name](*operands)).astype(dtype)[()]
+    floats = [a for a in (*operands, result) if a.dtype.kind == "f"]
+    if any(0 < abs(a) < np.finfo(a.dtype).tiny for a in floats):
+        raise Unsupported("a subnormal constant")
+    if floats and dtype.kind in "iu" and result.item() != np.trunc(floats[0].item()):
+        raise Unsupported("a constant beyond the range of an integer type")
+    picks_a_zero = seen.zero_sign and name in ("max", "min", "sign") and not any(operands)
+    if picks_a_zero and any(map(np.signbit, floats)):
+        raise Unsupported(f"the {name} of a constant −0")
+    return result
+
+
+def _shortcut(
+    name: str, dtype: np.dtype, operands: Sequence[Scalar], seen: Visible
+) -> Scalar | None:
     """The result, if a zero, a one or a known choice decides it without arithmetic."""
-    a, b = operands[0], operands[-1]
+    a, b, is_float = operands[0], operands[-1], dtype.kind == "f"
+    zero_absorbs = not (is_float and seen.exact)
     match name:
-        case "mul" if is_constant(a, 0) or is_constant(b, 0):
+        case "mul" if zero_absorbs and (is_constant(a, 0) or is_constant(b, 0)):
             return dtype.type(0)
         case "mul" if is_constant(a, 1):
             return b
         case "mul" | "div" if is_constant(b, 1):
             return a
-        case "div" if is_constant(a, 0):
+        case "div" if zero_absorbs and is_float and is_constant(a, 0):
             return a
         case "add" if is_constant(a, 0):
             return b
@@ -84,7 +104,7 @@ def _shortcut(name: str, dtype: np.dtype, operands: Sequence[Scalar]) -> Scalar 
         case "convert_element_type" if a.dtype == dtype:
             return a
         case "select_n" if not isinstance(a, Variable):
-            return operands[1 + int(a.item())]
+            return operands[1 + min(max(int(a.item()), 0), len(operands) - 2)]
         case "select_n" if len({_identity(case) for case in operands[1:]}) == 1:
             return b
     return None
@@ -102,15 +122,17 @@ class Recorder:
         return self._variable(dtype)
 
     def apply(
-        self, primitive: Primitive, dtype: np.dtype, *operands: Scalar, **params: Any
+        self, seen: Visible, primitive: Primitive, dtype: np.dtype, *operands: Scalar, **params: Any
     ) -> Scalar:
+        """The operation, or a simpler one that differs from it in nothing that is `seen`."""
         name = primitive.name
         if name in _FOLD and not any(isinstance(a, Variable) for a in operands):
-            with np.errstate(all="ignore"):
-                return dtype.type(_FOLD[name](*operands))
-        if (result := _shortcut(name, dtype, operands)) is not None:
-            return result
-        if (result := self._without_signs(primitive, dtype, operands, params)) is not None:
+            return _folded(name, dtype, operands, seen)
+        if name in ("add", "sub") and seen.zero_sign and dtype.kind == "f":
+            result = self._signed_sum(seen, name, *operands)
+        elif (result := _shortcut(name, dtype, operands, seen)) is None:
+            result = self._without_signs(seen, primitive, dtype, operands, params)
+        if result is not None:
             return result
         identities = [_identity(a) for a in operands]
         if name in _COMMUTATIVE:
@@ -120,8 +142,25 @@ class Recorder:
             self._known[key] = self._variable(dtype, primitive, operands, params)
         return self._known[key]
 
+    def _signed_sum(self, seen: Visible, name: str, a: Scalar, b: Scalar) -> Scalar | None:
+        """a ± b if a term is a constant zero. XLA would drop it, but −0 + 0 is 0."""
+        if name == "add" and is_constant(a, 0):
+            a, b = b, a
+        if isinstance(b, Variable) or b != 0:
+            return None
+        if np.signbit(b) == (name == "add"):
+            return a
+        zero = a.dtype.type(0)
+        is_zero = self.apply(seen, lax.eq_p, np.dtype(bool), a, zero)
+        return self.apply(seen, lax.select_n_p, a.dtype, is_zero, a, zero)
+
     def _without_signs(
-        self, primitive: Primitive, dtype: np.dtype, operands: Sequence[Scalar], params: Any
+        self,
+        seen: Visible,
+        primitive: Primitive,
+        dtype: np.dtype,
+        operands: Sequence[Scalar],
+        params: Any,
     ) -> Scalar | None:
         """Move minus signs outwards, so that values which differ only in sign are shared."""
         name = primitive.name
@@ -132,7 +171,7 @@ class Recorder:
             if not (a_negative or b_negative):
                 return None
             result, negative = (
-                self.apply(primitive, dtype, a, b, **params),
+                self.apply(seen, primitive, dtype, a, b, **params),
                 a_negative != b_negative,
             )
         else:
@@ -142,10 +181,10 @@ class Recorder:
                 return None
             ordered = (b, a) if swap else (a, b)
             result, negative = (
-                self.apply(lax.sub_p if differ else lax.add_p, dtype, *ordered),
+                self.apply(seen, lax.sub_p if differ else lax.add_p, dtype, *ordered),
                 a_negative != swap,
             )
-        return self.apply(lax.neg_p, dtype, result) if negative else result
+        return self.apply(seen, lax.neg_p, dtype, result) if negative else result
 
     def _variable(self, *definition: Any) -> Variable:
         self._count += 1
