@@ -3,7 +3,7 @@
 from ._entrywise import Kernel
 from ._fusion import fused, platform
 from ._index import Index, Listed, as_index, at, span_start
-from ._loops import Style, map_rows
+from ._loops import Style, kernels_enabled, map_rows
 from ._programs import Static, compiled, full_precision
 from ._staging import Staged, on_device, stage
 
@@ -19,6 +19,7 @@ __all__ = [
     "compiled",
     "full_precision",
     "fused",
+    "kernels_enabled",
     "map_rows",
     "on_device",
     "platform",

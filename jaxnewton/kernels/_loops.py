@@ -1,6 +1,7 @@
 """Loops over many rows with a small body, in the form that XLA compiles best."""
 
 import enum
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,15 @@ _LONGEST_AXIS = 32
 # XLA vectorises a loop only if its threads get equal shares of the rows. Padding the rows to a
 # multiple of the usual numbers of threads pays for kernels and loops of at least these lengths.
 _ROW_MULTIPLE, _FEWEST_OPERATIONS_PADDED, _FEWEST_ROWS_PADDED = 48, 50, 2_000
+_SETTINGS = {
+    "": True,
+    "1": True,
+    "true": True,
+    "on": True,
+    "0": False,
+    "false": False,
+    "off": False,
+}
 
 
 class Style(enum.Enum):
@@ -24,14 +34,27 @@ class Style(enum.Enum):
     DIFFERENTIABLE = enum.auto()  # plain vmap
 
 
-def map_rows(function: Callable[..., Any], *rows: Any, style: Style = Style.FASTEST) -> Any:
-    """`jax.vmap(function)(*rows)`, entry-wise where that is possible."""
+def kernels_enabled() -> bool:
+    """False while the environment variable JAXNEWTON_KERNELS is 0."""
+    setting = os.environ.get("JAXNEWTON_KERNELS", "")
+    if (word := setting.strip().lower()) not in _SETTINGS:
+        raise ValueError(f"JAXNEWTON_KERNELS must be 0 (off) or 1 (on), not {setting!r}.")
+    return _SETTINGS[word]
+
+
+def map_rows(
+    function: Callable[..., Any],
+    *rows: Any,
+    style: Style = Style.FASTEST,
+    signed_zeros: bool = False,
+) -> Any:
+    """`jax.vmap(function)(*rows)`, entry-wise where that is possible. See `Kernel`."""
     longest = max(n for a in jax.tree.leaves(rows) for n in (1, *a.shape[1:]))
     if style is Style.DIFFERENTIABLE or longest > _LONGEST_AXIS:
         return jax.vmap(function)(*rows)
     count = len(jax.tree.leaves(rows)[0])
     row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), rows)
-    kernel = Kernel(function, row, _MOST_OPERATIONS)
+    kernel = Kernel(function, row, _MOST_OPERATIONS, signed_zeros)
     worth_padding = (
         kernel.program is not None
         and len(kernel.program.operations) >= _FEWEST_OPERATIONS_PADDED

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..kernels import Staged, Static, Style, on_device, platform, stage
+from ..kernels import Staged, Static, Style, kernels_enabled, on_device, platform, stage
 from ..linalg import Krylov, LinearSolver, Pattern, Stencil, choose_plan
 from ._assembly import Assembly
 from ._field import Points, free_mask, geometries, make_field
@@ -88,7 +88,8 @@ def prepare(problem: Problem, x: Any, args: Any, solver: LinearSolver | None = N
 
     shapes = tuple(a.shape for a in arrays), tuple((a.shape, a.dtype) for a in numbers)
     constants = arguments if arguments.are_constant else None
-    key = shapes, dtype, constants, solver, platform(), jax.dtypes.canonicalize_dtype(float)
+    settings = platform(), jax.dtypes.canonicalize_dtype(float), kernels_enabled()
+    key = shapes, dtype, constants, solver, settings
     built = known.pop(key, None)
     if built is None or constants is None:
         built = _build(problem, tree, arrays, dtype, _shapes(numbers), arguments, solver, built)
@@ -132,6 +133,7 @@ def _build(
     with jax.ensure_compile_time_eval():
         plan, masks = choose_plan(pattern, solver), list(map(on_device, free))
     style = Style.PARALLEL if plan.matrix_free else Style.FASTEST
+    style = style if kernels_enabled() else Style.DIFFERENTIABLE
     return _Built(System(tree, dtype, fields, masks, assembly, plan, None, style), pattern)
 
 
