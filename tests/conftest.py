@@ -1,4 +1,5 @@
 import gc
+import importlib.util
 import os
 import subprocess
 import sys
@@ -19,10 +20,12 @@ gc.set_threshold(200_000, 20, 100)
 # LLVM's optimisations, and in a run of their own also XLA's slower code generator.
 AS_SHIPPED = {"test_failures", "test_kernels", "test_linalg", "test_paper"}
 QUICK_CODE = "--xla_cpu_use_fusion_emitters=false"
+# Files and single tests that `make test-all` repeats on the oldest and the newest dependencies.
+PORTABLE = {"test_kernels", "test_paper"}
 
 
 def pytest_configure(config):
-    if config.option.markexpr == "not as_shipped" and not hasattr(config, "workerinput"):
+    if config.option.markexpr.startswith("not as_shipped") and not hasattr(config, "workerinput"):
         flags = {"XLA_FLAGS": f"{os.environ.get('XLA_FLAGS', '')} {QUICK_CODE}"}
         trial = [sys.executable, "-c", "import jax; jax.numpy.ones(1)"]
         # XLA aborts on a flag that it does not know.
@@ -33,6 +36,17 @@ def pytest_configure(config):
 def pytest_itemcollected(item):
     if item.module.__name__ in AS_SHIPPED:
         item.add_marker("as_shipped")
+    if not PORTABLE.isdisjoint({item.module.__name__, item.originalname}):
+        item.add_marker("portable")
+    if item.get_closest_marker("pardiso") and not importlib.util.find_spec("pypardiso"):
+        reason = "pypardiso is not installed; `make test-pardiso` runs this on x86"
+        item.add_marker(pytest.mark.skip(reason=reason))
+
+
+@pytest.fixture(autouse=True)
+def _compile_as_marked(request):
+    as_shipped = request.node.get_closest_marker("as_shipped") is not None
+    jax.config.update("jax_disable_most_optimizations", not as_shipped)
 
 
 @pytest.fixture(autouse=True, scope="module")

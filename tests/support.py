@@ -19,8 +19,10 @@ HAS_PARDISO = importlib.util.find_spec("pypardiso") is not None
 
 def each_solver(test):
     names = ["DenseLU", "BlockTridiagonal", "CyclicReduction", "SparseLU", "Krylov"]
-    solvers = [getattr(jn, name)() for name in names + ["Pardiso"] * HAS_PARDISO]
-    return pytest.mark.parametrize("solver", solvers, ids=lambda s: type(s).__name__)(test)
+    solvers = [pytest.param(getattr(jn, name)(), id=name) for name in names]
+    pardiso = jn.Pardiso() if HAS_PARDISO else None
+    solvers.append(pytest.param(pardiso, id="Pardiso", marks=pytest.mark.pardiso))
+    return pytest.mark.parametrize("solver", solvers)(test)
 
 
 def arc(n):
