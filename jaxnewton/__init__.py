@@ -15,7 +15,15 @@ from .geometry import (
     rotation_exp,
     rotation_log,
 )
-from .linalg import BlockTridiagonal, CyclicReduction, DenseLU, Krylov, Pardiso, SparseLU
+from .linalg import (
+    BlockTridiagonal,
+    CyclicReduction,
+    DenseLU,
+    Krylov,
+    Pardiso,
+    SparseDirect,
+    SparseLU,
+)
 from .newton import (
     AffineCovariant,
     Solution,
@@ -47,6 +55,7 @@ __all__ = [
     "Rotations",
     "Solution",
     "SolveError",
+    "SparseDirect",
     "SparseLU",
     "Sphere",
     "Status",

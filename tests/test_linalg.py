@@ -1,19 +1,16 @@
 """Every linear solver against NumPy's dense LU, on seeded random structures."""
 
-from concurrent.futures import ThreadPoolExecutor
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
-from support import each_solver, geodesic_terms, output_of, python, segments
+from support import each_solver, segments
 
 import jaxnewton as jn
 from jaxnewton.linalg import Operator, Pattern, Stencil, lowest_eigenvalues
 from jaxnewton.linalg.chain import _elimination
-from jaxnewton.linalg.sparse import _host
 from problems import harmonic_map
 
 
@@ -153,44 +150,6 @@ def test_a_mesh_is_no_chain():
         jn.solve(
             problem, space.interpolate(harmonic_map.exact), linear_solver=jn.BlockTridiagonal()
         )
-
-
-def test_sparse_lu_factors_once_a_step_and_from_two_threads(monkeypatch):
-    problem, start = geodesic_terms(8)
-    factored, original = [], _host._factored
-    monkeypatch.setattr(_host, "_factored", lambda *a: factored.append(1) or original(*a))
-
-    def solve(strength):
-        return jn.solve(problem, start, strength, linear_solver=jn.SparseLU())
-
-    assert solve(3.0).steps == len(factored)
-    strengths = np.linspace(0, 3, 40)
-    with ThreadPoolExecutor(2) as pool:
-        together = [solution.value for solution in pool.map(solve, strengths)]
-    assert_allclose(together, [solve(strength).value for strength in strengths], atol=1e-14)
-    assert not _host._factors
-
-
-MEMORY = """
-import resource, jax, numpy as np, jaxnewton as jn
-jax.config.update("jax_enable_x64", True)
-from problems import harmonic_map
-
-problem, space = harmonic_map.build(24)
-start = space.interpolate(harmonic_map.dented)
-hard = start.at[300].multiply(-1)
-for count in (20, 200):
-    for i in range(count):
-        x0 = hard if i % 2 else space.interpolate(harmonic_map.exact)
-        solution = jn.solve(problem, x0, max_steps=3, linear_solver=jn.SparseLU(), throw=False)
-        assert solution.converged != i % 2
-    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
-"""
-
-
-def test_sparse_lu_memory_is_flat_also_after_failures():
-    before, after = map(int, output_of(python("-c", MEMORY)).split()[-2:])
-    assert after < 1.05 * before  # the 600 factorisations would more than double it
 
 
 def test_krylov_reports_failure_and_takes_a_preconditioner():

@@ -7,7 +7,7 @@ from ._pattern import Pattern, Stencil
 from ._spectrum import lowest_eigenvalues
 from .chain import BlockTridiagonal, CyclicReduction
 from .iterative import Krylov
-from .sparse import Pardiso, SparseLU
+from .sparse import Pardiso, SparseDirect, SparseLU, host_errors
 
 __all__ = [
     "BlockTridiagonal",
@@ -20,9 +20,11 @@ __all__ = [
     "Pardiso",
     "Pattern",
     "Plan",
+    "SparseDirect",
     "SparseLU",
     "Stencil",
     "TooLarge",
     "choose_plan",
+    "host_errors",
     "lowest_eigenvalues",
 ]

@@ -6,7 +6,7 @@ from ._interface import LinearSolver, Plan
 from ._pattern import Pattern
 from .chain import ChainPlan, band_layout
 from .iterative import Krylov
-from .sparse import SparseLU
+from .sparse import SparseDirect
 
 _MOST_DENSE_UNKNOWNS = 10_000
 _WIDEST_CHAIN_BLOCK = 32
@@ -35,4 +35,4 @@ def choose_plan(pattern: Pattern, solver: LinearSolver | None) -> Plan:
     on_cpu = platform() == "cpu"
     if (layout := band_layout(pattern, _WIDEST_CHAIN_BLOCK)) is not None:
         return ChainPlan(layout, sequential=on_cpu)
-    return (SparseLU() if on_cpu else Krylov()).plan(pattern)
+    return (SparseDirect() if on_cpu else Krylov()).plan(pattern)

@@ -1,10 +1,10 @@
 """The lower end of the spectrum of a sparse symmetric matrix."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import LinearOperator, eigsh, splu
+from scipy.sparse.linalg import LinearOperator, eigsh
+
+from .sparse import shifted_definite
 
 _LARGEST_DENSE = 200
 
@@ -19,11 +19,12 @@ def lowest_eigenvalues(matrix: scipy.sparse.csc_array, count: int) -> np.ndarray
         return np.zeros(count)
     # Gershgorin's bound is too far below: seen from there, the lowest eigenvalues all look alike.
     # Bisect the exponent of the distance, and test each shift for definiteness.
+    factor = shifted_definite(matrix)
     low, high = -52, 1
-    best = _factor_if_definite(matrix, -bound * 2.0**high)
+    best = factor(bound * 2.0**high)
     while high - low > 1:
         middle = (low + high) // 2
-        if (factors := _factor_if_definite(matrix, -bound * 2.0**middle)) is None:
+        if (factors := factor(bound * 2.0**middle)) is None:
             low = middle
         else:
             high, best = middle, factors
@@ -31,13 +32,3 @@ def lowest_eigenvalues(matrix: scipy.sparse.csc_array, count: int) -> np.ndarray
     start = np.random.default_rng(0).standard_normal(n)
     shift = -bound * 2.0**high
     return np.sort(eigsh(matrix, count, sigma=shift, OPinv=inverse, v0=start)[0])
-
-
-def _factor_if_definite(matrix: scipy.sparse.csc_array, shift: float) -> Any:
-    shifted = (matrix - shift * scipy.sparse.eye_array(matrix.shape[0])).tocsc()
-    try:
-        factors = splu(shifted, "MMD_AT_PLUS_A", 0, relax=1, options={"SymmetricMode": True})
-    except RuntimeError:
-        return None
-    on_diagonal = (factors.perm_r == factors.perm_c).all()
-    return factors if on_diagonal and (factors.U.diagonal() > 0).all() else None

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..kernels import Static, compiled
-from ..linalg import LinearSolver
+from ..linalg import LinearSolver, host_errors
 from ..system import Points, Problem, System, lists_as_arrays, prepare
 from ._damping import AffineCovariant
 from ._implicit import Inputs, differentiable
@@ -61,9 +61,17 @@ def follow_path(
     path = [own if _varies(own) else None for own in numbers]
     options = make_options(prepared, rtol, atol, max_steps, damping, norm, verbose)
     built = prepared.built
-    solution = _compiled(
-        built.recipe, Static(max_halvings), built.arrays, prepared.x, prepared.args, path, options
-    )
+    with host_errors():
+        solution = _compiled(
+            built.recipe,
+            Static(max_halvings),
+            built.arrays,
+            prepared.x,
+            prepared.args,
+            path,
+            options,
+        )
+        jax.block_until_ready(solution.converged)
     return raise_on_failure(solution) if throw else solution
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..kernels import Static, compiled
-from ..linalg import LinearSolver
+from ..linalg import LinearSolver, host_errors
 from ..system import Prepared, Problem, prepare
 from ._damping import AffineCovariant
 from ._implicit import Inputs, differentiable
@@ -53,7 +53,9 @@ def solve(
     prepared = prepare(problem, x0, args, linear_solver)
     options = make_options(prepared, rtol, atol, max_steps, damping, norm, verbose)
     built = prepared.built
-    solution = _compiled(built.recipe, built.arrays, prepared.x, prepared.args, options)
+    with host_errors():
+        solution = _compiled(built.recipe, built.arrays, prepared.x, prepared.args, options)
+        jax.block_until_ready(solution.converged)
     return raise_on_failure(solution) if throw else solution
 
 

@@ -1,9 +1,11 @@
 """Sparse direct solvers: assembly on the device, factors on the host."""
 
 import functools
+import hashlib
 import importlib.util
+import weakref
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,19 +16,52 @@ from jax import Array
 from .._dense import DenseLU
 from .._interface import Factors, LinearSolver, Operator, Plan
 from .._pattern import Pattern
-from . import _host
-from ._ordering import minimum_degree_order
+from ..blocks import Assembler, Matrix, plan_assembly
+from . import _ctrl_c, _host
+from ._backends import Backend, definite_ldlt, definite_superlu, delayed_lu, ldlt, lu, superlu
+from ._pardiso import definite_pardiso, pardiso
 
 
-class SparseLU(LinearSolver):
-    """SciPy's SuperLU, ordered by node. The choice for meshes and graphs on a CPU."""
+class _Backends(NamedTuple):
+    """Each is tried when those before it have failed."""
+
+    general: tuple[Backend, ...]
+    definite: tuple[Backend, ...]
+
+
+class _HostSolver(LinearSolver):
+    _backends: ClassVar[_Backends]
 
     def plan(self, pattern: Pattern) -> Plan:
-        return _plan(pattern, _host.superlu, minimum_degree_order(pattern.graph))
+        if not pattern.is_free.any():
+            return DenseLU().plan(pattern)
+        return self.plan_with(pattern, plan_assembly(pattern)[0])
+
+    def plan_with(self, pattern: Pattern, assembler: Assembler) -> "HostPlan":
+        digest = hashlib.sha256(repr(sorted(assembler.sums)).encode())
+        for array in jax.tree.leaves(assembler.empty):
+            digest.update(repr(array.shape).encode() + np.asarray(array).tobytes())
+        _ctrl_c.enable()
+        weakref.finalize(pattern, _host.forget, digest.digest())
+        return HostPlan(self._backends, assembler, jnp.frombuffer(digest.digest(), np.uint8))
 
 
-class Pardiso(LinearSolver):
-    """Intel's Pardiso, from the extra `pardiso`. Faster than `SparseLU`, most of all in 3D."""
+class SparseDirect(_HostSolver):
+    """Supernodal LDLᵀ or LU from rslab, with SuperLU behind it. For meshes and graphs on a CPU."""
+
+    _backends = _Backends((ldlt, lu, delayed_lu, superlu), (definite_ldlt,))
+
+
+class SparseLU(_HostSolver):
+    """SciPy's SuperLU, ordered by node."""
+
+    _backends = _Backends((superlu,), (definite_superlu,))
+
+
+class Pardiso(_HostSolver):
+    """Intel's Pardiso, from the extra `pardiso`, with SuperLU behind it."""
+
+    _backends = _Backends((pardiso, superlu), (definite_pardiso,))
 
     def __check_init__(self) -> None:
         if importlib.util.find_spec("pypardiso") is None:
@@ -34,66 +69,48 @@ class Pardiso(LinearSolver):
                 "Pardiso() needs pypardiso (x86 only). Install it, or jaxnewton's extra 'pardiso'."
             )
 
-    def plan(self, pattern: Pattern) -> Plan:
-        return _plan(pattern, _host.PardisoFactors, np.arange(pattern.graph.shape[0]))
+
+class HostFactors(NamedTuple):
+    """Each call takes a flag, since under `vmap` a `cond` runs also where it is not needed."""
+
+    backends: tuple[Backend, ...]
+    token: Array
+    fingerprint: Array
+    matrix: Matrix
+
+    def solve(self, rhs: Array, needed: Array | bool = True) -> Array:
+        return _on_host(functools.partial(_host.solve, self.backends), rhs, needed, rhs, *self[1:])
+
+    def succeed(self, needed: Array | bool = True) -> Array:
+        call = functools.partial(_host.succeeds, self.backends)
+        return _on_host(call, np.True_, needed, *self[1:])
+
+    def release(self, result: Array) -> Array:
+        return _on_host(_host.release, result, self.token, result)
 
 
-def _plan(pattern: Pattern, backend: _host.Backend, node_order: np.ndarray) -> Plan:
-    unknowns, _ = pattern.in_node_order(node_order)
-    n = len(unknowns)
-    if n == 0:
-        return DenseLU().plan(pattern)
-    place_of = np.full(pattern.size, n)
-    place_of[unknowns] = np.arange(n)
-    keys = [np.arange(n) * (n + 1)]
-    for stencil in pattern.stencils:
-        rows = place_of[pattern.unknowns(stencil.rows)][:, :, None]
-        columns = place_of[pattern.unknowns(stencil.columns)][:, None, :]
-        keys.append(np.where((rows < n) & (columns < n), columns * n + rows, n * n).ravel())
-    given = np.concatenate(keys)
-    distinct = np.union1d(given, np.where(given < n * n, given % n * n + given // n, given))
-    slots = np.searchsorted(distinct, given[n:])
-    columns, rows = np.divmod(distinct[distinct < n * n], n)
-    starts = np.searchsorted(columns, np.arange(n + 1))
-    arrays = (jnp.asarray(a.astype(np.int32)) for a in (unknowns, slots, rows, starts))
-    return _SparsePlan(backend, *arrays)
-
-
-class _SparsePlan(Plan):
-    backend: _host.Backend = eqx.field(static=True)
-    unknowns: Array
-    slots: Array  # where each entry of each stencil goes in the compressed columns
-    rows: Array
-    starts: Array
+class HostPlan(Plan):
+    backends: _Backends = eqx.field(static=True)
+    assembler: Assembler
+    fingerprint: Array  # of the pattern, under which the host keeps its analysis
 
     def factor(self, operator: Operator, transpose: bool = False) -> Factors:
-        return self._factor(self.backend, transpose, self._values(operator))[0]
+        factors = self.on_host(self.assembler.assemble(operator.entries, transpose))
+        return Factors(factors.solve, factors.release)
 
     def factor_definite(self, operator: Operator, shift: Array) -> tuple[Factors, Array]:
-        values = self._values(operator)
-        columns = jnp.searchsorted(self.starts, jnp.arange(len(values)), side="right") - 1
-        values = (values + values[jnp.lexsort((columns, self.rows))]) / 2
-        values += jnp.where(self.rows == columns, shift[self.unknowns][self.rows], 0)
-        factors, token = self._factor(_host.definite_superlu, False, values)
-        return factors, _on_host(_host.succeeded, np.True_, token)
+        factors = self.on_host(self.assembler.symmetrised(operator.entries, shift), definite=True)
+        definite = factors.succeed()
+        # With the flag, a solve waits for the answer, and so cannot release the factors before it.
+        return Factors(lambda rhs: factors.solve(rhs, definite), factors.release), definite
 
-    def _values(self, operator: Operator) -> Array:
-        entries = jnp.concatenate([values.ravel() for values in operator.entries])
-        return jnp.zeros(len(self.rows), entries.dtype).at[self.slots].add(entries, mode="drop")
-
-    def _factor(self, backend: Any, transpose: bool, values: Array) -> tuple[Factors, Array]:
-        matrix = values, self.rows, self.starts
-        token = _on_host(functools.partial(_host.factor, backend, transpose), np.int32(0), *matrix)
-
-        def solve(rhs: Array) -> Array:
-            own = rhs[self.unknowns]
-            call = functools.partial(_host.solve, backend, transpose)
-            solution = _on_host(call, own, token, own, *matrix)
-            return jnp.zeros_like(rhs).at[self.unknowns].set(solution)
-
-        return Factors(solve, lambda result: _on_host(_host.release, result, token, result)), token
+    def on_host(self, matrix: Matrix, definite: bool = False) -> HostFactors:
+        """The host does no work until the factors are used."""
+        backends = self.backends.definite if definite else self.backends.general
+        token = _on_host(functools.partial(_host.reserve, backends), np.int32(0), matrix.blocks)
+        return HostFactors(backends, token, self.fingerprint, matrix)
 
 
-def _on_host(function: Callable[..., Any], like: Any, *arguments: Array) -> Array:
+def _on_host(function: Callable[..., Any], like: Any, *arguments: Any) -> Array:
     result = jax.ShapeDtypeStruct(like.shape, like.dtype)
     return jax.pure_callback(function, result, *arguments, vmap_method="sequential")

@@ -1,0 +1,160 @@
+"""Factorisations by rslab and SuperLU.
+
+A backend returns an object with `solve(rhs)` that frees itself when dropped, or None if it cannot
+factor the matrix. One for definite matrices returns None for all others.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import rslab
+import scipy.sparse
+from scipy.sparse.linalg import spilu, splu
+
+from ._structure import Structure
+
+
+class Task(NamedTuple):
+    matrix: scipy.sparse.csc_array  # with rows and columns of size about one
+    structure: Structure
+    symmetric: bool
+    interrupt: rslab.Interrupt
+
+    @property
+    def is_saddle_point(self) -> bool:
+        return bool(abs(self.matrix.diagonal()).min() < 1e-6)
+
+
+Backend = Callable[[Task], Any]
+
+
+def ldlt(task: Task) -> Any:
+    if not task.symmetric:
+        return None
+    analysis = task.structure.once("ldlt", lambda: rslab.analyze(task.matrix, path="ldlt"))
+    return _rslab(analysis, task.matrix.data[task.structure.lower], task.interrupt)
+
+
+def definite_ldlt(task: Task) -> Any:
+    return _if_definite(ldlt(task)) if (task.matrix.diagonal() > 0).all() else None
+
+
+def shifted_definite(matrix: scipy.sparse.csc_array) -> Callable[[float], Any]:
+    """For a symmetric matrix: from s to the factors of matrix + s I, or None if not definite."""
+    diagonal = matrix.diagonal()
+    lower = (scipy.sparse.tril(matrix, -1) + scipy.sparse.eye_array(len(diagonal))).tocsc()
+    lower.sort_indices()
+    analysis = rslab.analyze(lower, path="ldlt")
+
+    def factor(shift: float) -> Any:
+        lower.data[lower.indptr[:-1]] = diagonal + shift
+        return _if_definite(_rslab(analysis, lower.data))
+
+    return factor
+
+
+def _if_definite(factors: Any) -> Any:
+    # Pivots that are all positive have not grown, so this inertia can be trusted.
+    return factors if factors is not None and factors.inertia[0] == factors.n else None
+
+
+def lu(task: Task) -> Any:
+    # Without a diagonal, the analysis matches rows to columns by the values that it first sees.
+    matching = task.is_saddle_point
+    analysis = task.structure.once(
+        ("lu", matching), lambda: rslab.analyze(task.matrix, path="lu", matching=matching)
+    )
+    return _rslab(analysis, task.matrix.data, task.interrupt)
+
+
+def delayed_lu(task: Task) -> Any:
+    """Analyses these very values, and looks further for its pivots."""
+    analysis = rslab.analyze(task.matrix, path="lu", delayed_pivots=True)
+    return _rslab(analysis, task.matrix.data, task.interrupt)
+
+
+def _rslab(analysis: Any, values: Any, interrupt: rslab.Interrupt | None = None) -> Any:
+    # Rust ends the process when an allocation fails. So ask for the memory first, untouched.
+    needed = analysis.memory_plan("float64")["peak_bytes"]
+    try:
+        np.empty(needed, np.uint8)
+    except MemoryError:
+        raise out_of_memory(f"rslab needs {needed / 1e9:,.1f} GB") from None
+    try:
+        return analysis.factor(values, **({"interrupt": interrupt} if interrupt else {}))
+    except RuntimeError as error:
+        if "rank-deficient" not in str(error) and "singular" not in str(error):
+            raise
+        return None
+
+
+class _Permuted(NamedTuple):
+    factors: Any
+    order: np.ndarray
+
+    def solve(self, rhs: np.ndarray) -> np.ndarray:
+        x = np.empty_like(rhs)
+        x[self.order] = self.factors.solve(rhs[self.order])
+        return x
+
+
+def superlu(task: Task) -> Any:
+    # The order by nodes has little fill only while pivots stay on the diagonal. On a saddle point
+    # they cannot, and COLAMD bounds the fill for any choice of pivots.
+    if task.is_saddle_point:
+        return _splu(task.matrix, "COLAMD")
+    return _superlu_by_node(task, pivot_threshold=0.01)
+
+
+def definite_superlu(task: Task) -> Any:
+    if (result := _superlu_by_node(task, pivot_threshold=0)) is None:
+        return None
+    on_diagonal = (result.factors.perm_r == result.factors.perm_c).all()
+    return result if on_diagonal and (result.factors.U.diagonal() > 0).all() else None
+
+
+def _superlu_by_node(task: Task, pivot_threshold: float) -> _Permuted | None:
+    order = task.structure.once("superlu", lambda: _minimum_degree_order(task))
+    matrix = task.matrix[:, order][order]
+    matrix.eliminate_zeros()
+    # A node's unknowns are a supernode already. Relaxed ones add fill, without bound in this mode.
+    options = {"SymmetricMode": True}
+    factors = _splu(matrix, "NATURAL", pivot_threshold, relax=1, panel_size=6, options=options)
+    return None if factors is None else _Permuted(factors, order)
+
+
+def _splu(*arguments: Any, **options: Any) -> Any:
+    try:
+        return splu(*arguments, **options)
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, MemoryError) or "alloc" in str(error).lower():
+            raise out_of_memory("SuperLU could not get enough") from error
+        if "singular" not in str(error):
+            raise
+        return None
+
+
+def _minimum_degree_order(task: Task) -> np.ndarray:
+    """SuperLU's order of the nodes, which SciPy offers only as part of a factorisation."""
+    nodes = np.unique(task.structure.nodes, return_inverse=True)[1]
+    edges = nodes[task.matrix.indices], nodes[task.structure.columns]
+    graph = scipy.sparse.csc_array((np.ones(task.matrix.nnz, bool), edges)).astype(float)
+    dominant = scipy.sparse.diags_array(np.diff(graph.indptr) + 2.0) - graph
+    factors = spilu(
+        dominant.tocsc(),
+        drop_tol=1.0,
+        fill_factor=1,
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0,
+        relax=1,
+        options={"SymmetricMode": True},
+    )
+    return np.argsort(factors.perm_c[nodes], kind="stable")
+
+
+def out_of_memory(cause: str) -> MemoryError:
+    return MemoryError(
+        f"Out of memory for the factors of the Newton matrix: {cause}. "
+        "linear_solver=Krylov() needs far less."
+    )

@@ -1,0 +1,65 @@
+"""The pattern of a matrix as host libraries want it, with all that they have learnt about it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ..blocks import Matrix
+
+
+class Structure:
+    """Compressed columns of the free unknowns. The pattern is symmetric, with a full diagonal."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        free = [np.asarray(mask) for mask in matrix.free]
+        is_free = np.concatenate([mask.ravel() for mask in free])
+        self.unknowns = np.flatnonzero(is_free)
+        widths = np.concatenate([np.full(*mask.shape) for mask in free])
+        self.nodes = np.repeat(np.arange(len(widths)), widths)[is_free]
+        flat = np.where(is_free, np.cumsum(is_free, dtype=np.int32) - 1, np.int32(-1))
+        parts = np.split(flat, np.cumsum([mask.size for mask in free])[:-1])
+        numbers = [part.reshape(mask.shape) for part, mask in zip(parts, free, strict=True)]
+
+        rows, columns = [], []
+        for (g, h), sparsity in sorted(matrix.sparsity.items()):
+            own = np.append(np.arange(sparsity.bins.count), np.asarray(sparsity.bins.spill))
+            others = np.asarray(sparsity.columns)
+            down = np.where(others[..., None] < 0, -1, numbers[g][own][:, None])
+            down, across = np.broadcast_arrays(down[..., None], numbers[h][others][:, :, None])
+            rows.append(down.ravel())
+            columns.append(across.ravel())
+        i, j = np.concatenate(rows), np.concatenate(columns)
+        kept = np.flatnonzero((i >= 0) & (j >= 0))
+        # In place of its value, each entry has the place where that is found.
+        self._sources = scipy.sparse.csc_array((kept, (i[kept], j[kept])), (is_free.sum(),) * 2)
+        self._analyses: dict[Any, Any] = {}
+
+    def filled(self, matrix: Matrix) -> scipy.sparse.csc_array:
+        values = np.concatenate([np.asarray(b).ravel() for _, b in sorted(matrix.blocks.items())])
+        return self.holding(values[self._sources.data].astype(np.float64, copy=False))
+
+    def holding(self, values: np.ndarray) -> scipy.sparse.csc_array:
+        pattern = self._sources
+        return scipy.sparse.csc_array((values, pattern.indices, pattern.indptr), pattern.shape)
+
+    @functools.cached_property
+    def columns(self) -> np.ndarray:
+        pointers = self._sources.indptr
+        return np.repeat(np.arange(len(pointers) - 1, dtype=np.int32), np.diff(pointers))
+
+    @functools.cached_property
+    def mirror(self) -> np.ndarray:
+        """For each entry, the number of the one across the diagonal."""
+        return self.holding(np.arange(self._sources.nnz)).tocsr().data
+
+    @functools.cached_property
+    def lower(self) -> np.ndarray:
+        return np.flatnonzero(self._sources.indices >= self.columns)
+
+    def once(self, name: Any, analyse: Callable[[], Any]) -> Any:
+        if name not in self._analyses:
+            self._analyses[name] = analyse()
+        return self._analyses[name]
