@@ -42,9 +42,9 @@ lint: $(VENV)/.dev
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
 
-# The portable tests in the environment $1, if its interpreter $2 of version $3 exists.
+# The tests of .ci/portable.txt in the environment $1, if its interpreter $2 of version $3 exists.
 portable = $(if $2,\
-	$(MAKE) $(ENVS)/$1/.ready && $(ENVS)/$1/bin/python $(PYTEST) -m "portable and not slow",\
+	$(MAKE) $(ENVS)/$1/.ready && $(ENVS)/$1/bin/python $(PYTEST) -m "not slow" @.ci/portable.txt,\
 	@printf '\n*** SKIPPED: test-$1 needs Python $3 on PATH or under pyenv. ***\n\n')
 
 $(BIN)/python:

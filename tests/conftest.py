@@ -20,8 +20,6 @@ gc.set_threshold(200_000, 20, 100)
 # LLVM's optimisations, and in a run of their own also XLA's slower code generator.
 AS_SHIPPED = {"test_failures", "test_kernels", "test_linalg", "test_paper"}
 QUICK_CODE = "--xla_cpu_use_fusion_emitters=false"
-# Files and single tests that `make test-all` repeats on the oldest and the newest dependencies.
-PORTABLE = {"test_kernels", "test_paper"}
 
 
 def pytest_configure(config):
@@ -36,8 +34,6 @@ def pytest_configure(config):
 def pytest_itemcollected(item):
     if item.module.__name__ in AS_SHIPPED:
         item.add_marker("as_shipped")
-    if not PORTABLE.isdisjoint({item.module.__name__, item.originalname}):
-        item.add_marker("portable")
     if item.get_closest_marker("pardiso") and not importlib.util.find_spec("pypardiso"):
         reason = "pypardiso is not installed; `make test-pardiso` runs this on x86"
         item.add_marker(pytest.mark.skip(reason=reason))

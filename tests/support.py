@@ -18,7 +18,7 @@ HAS_PARDISO = importlib.util.find_spec("pypardiso") is not None
 
 
 def each_solver(test):
-    names = ["DenseLU", "BlockTridiagonal", "CyclicReduction", "SparseLU", "Krylov"]
+    names = ["DenseLU", "BlockTridiagonal", "CyclicReduction", "SparseLU", "SparseDirect", "Krylov"]
     solvers = [pytest.param(getattr(jn, name)(), id=name) for name in names]
     pardiso = jn.Pardiso() if HAS_PARDISO else None
     solvers.append(pytest.param(pardiso, id="Pardiso", marks=pytest.mark.pardiso))
