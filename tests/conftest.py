@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import jax
+import jax.experimental
 import matplotlib
 import pytest
 
@@ -14,6 +15,8 @@ matplotlib.use("agg")
 # Tracing makes millions of objects, each with a deep stack. Neither is worth looking at often.
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(200_000, 20, 100)
+if not hasattr(jax, "enable_x64"):  # JAX 0.7
+    jax.enable_x64 = jax.experimental.enable_x64
 
 
 # Where round-off and NaN matter, tests run the machine code that users get. The others skip
@@ -55,12 +58,12 @@ def _compile_for_this_module(request):
 @pytest.fixture
 def compilations():
     """A list that grows by one with each program that XLA compiles."""
-    events = []
+    events, listening = [], True
 
     def listen(event, duration, **_):
-        if event.endswith("backend_compile_duration"):
+        if listening and event.endswith("backend_compile_duration"):
             events.append(event)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
+    listening = False  # JAX 0.7 cannot remove one listener
