@@ -153,7 +153,7 @@ CASES = LIBRARY | INDEXING | REWRITES
 _UNARY = [
     jnp.negative, jnp.abs, jnp.sqrt, jnp.sign, jnp.square, jnp.reciprocal, jnp.floor, jnp.flip,
     lax.rsqrt, nn.relu, jnp.nan_to_num, lambda a: a.clip(-2, 2), lambda a: jnp.full(3, a.sum()),
-    lambda a: a / abs(a).max(), lambda a: a * MIXED, lambda a: MIXED + a, lambda a: MIXED / a,
+    lambda a: a - abs(a).max(), lambda a: a * MIXED, lambda a: MIXED + a, lambda a: MIXED / a,
 ]  # fmt: skip
 _BINARY = [
     jnp.add, jnp.subtract, jnp.subtract, jnp.multiply, jnp.divide, jnp.minimum, jnp.arctan2,
