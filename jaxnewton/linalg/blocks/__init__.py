@@ -3,7 +3,7 @@
 from ._assembly import Assembler, Matrix, plan_assembly
 from ._small import inverses, products
 from ._sparsity import Slots, Sparsity, plan_product, plan_sparsity, plan_transpose
-from ._sums import Sums, take
+from ._sums import Sums, ranges, take
 
 __all__ = [
     "Assembler",
@@ -17,5 +17,6 @@ __all__ = [
     "plan_sparsity",
     "plan_transpose",
     "products",
+    "ranges",
     "take",
 ]

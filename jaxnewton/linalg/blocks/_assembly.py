@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...kernels import on_device
 from .._pattern import Nodes, Pattern, present
 from ._sparsity import Slots, Sparsity, plan_sparsity, plan_transpose
 from ._sums import Sums
@@ -23,6 +24,19 @@ class Matrix(eqx.Module):
     free: list[Array]
     sparsity: dict[Pair, Sparsity]
     blocks: dict[Pair, Array]
+
+    @property
+    def is_free(self) -> Array:
+        return jnp.concatenate([mask.ravel() for mask in self.free])
+
+    def dense(self) -> Array:
+        def part(g: int, h: int) -> Array:
+            if (g, h) not in self.blocks:
+                return jnp.zeros((self.free[g].size, self.free[h].size), self.blocks[g, g].dtype)
+            return self.sparsity[g, h].dense(self.blocks[g, h], len(self.free[h]))
+
+        groups = range(len(self.free))
+        return jnp.block([[part(g, h) for h in groups] for g in groups])
 
     def split(self, vector: Array) -> list[Array]:
         parts = jnp.split(vector, np.cumsum([mask.size for mask in self.free])[:-1])
@@ -59,9 +73,9 @@ class Assembler(eqx.Module):
             for stencil, rows, columns in windows:
                 part = entries[stencil][:, slice(*rows), slice(*columns)]
                 part = part.reshape(len(part), part.shape[1] // p, p, part.shape[2] // q, q)
-                sources.append(part.swapaxes(2, 3).reshape(-1, p, q))
+                sources.append(part.swapaxes(2, 3))
             nothing = [jnp.zeros((1, p, q), entries[0].dtype)]
-            blocks[g, h] = self.sums[g, h](jnp.concatenate(sources or nothing))
+            blocks[g, h] = self.sums[g, h](sources or nothing)
         matrix = dataclasses.replace(self.empty, blocks=blocks)
         return self.transposed(matrix) if transpose else matrix
 
@@ -105,7 +119,7 @@ def plan_assembly(pattern: Pattern) -> tuple[Assembler, list[Slots]]:
         sums[g, h] = Sums.plan(own.count, targets[sources], sources)
         windows.append(((g, h), tuple(found)))
     mirrors = {(g, h): plan_transpose(slots[h, g], own) for (g, h), own in slots.items()}
-    empty = Matrix([jnp.asarray(mask) for mask in pattern.free], sparsity, {})
+    empty = Matrix([on_device(mask) for mask in pattern.free], sparsity, {})
     return Assembler(empty, sums, mirrors, tuple(windows)), [slots[g, g] for g in groups]
 
 

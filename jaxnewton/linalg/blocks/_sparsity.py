@@ -45,12 +45,12 @@ class Sparsity(eqx.Module):
         """Each block, with that of its node multiplied from the left."""
         return products(self.bins.spread(own)[:, None], self._table(blocks)).reshape(blocks.shape)
 
-    def dense(self, blocks: Array) -> Array:
-        """A square matrix as an array."""
-        count, width = self.bins.count, blocks.shape[1]
-        matrix = jnp.zeros((count, count, width, width), blocks.dtype)
+    def dense(self, blocks: Array, columns: int) -> Array:
+        """The matrix as an array, given the number of its columns of blocks."""
+        rows, (p, q) = self.bins.count, blocks.shape[1:]
+        matrix = jnp.zeros((rows, columns, p, q), blocks.dtype)
         matrix = matrix.at[self.rows[:, None], self.columns].add(self._table(blocks))
-        return matrix.swapaxes(1, 2).reshape(count * width, count * width)
+        return matrix.swapaxes(1, 2).reshape(rows * p, columns * q)
 
     def _table(self, blocks: Array) -> Array:
         return blocks.reshape(*self.columns.shape, *blocks.shape[1:])
