@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve, lu_factor, lu_solve
 
-from ._interface import Factors, LinearSolver, Operator, Plan, row_weights
+from ._interface import Factors, LinearMap, LinearSolver, Operator, Plan, row_weights
 from ._pattern import Pattern
 
 
@@ -25,16 +25,12 @@ class _DensePlan(Plan):
     held: Array
 
     def factor(self, operator: Operator, transpose: bool = False) -> Factors:
-        matrix = self._assemble(operator).T if transpose else self._assemble(operator)
-        weights = row_weights(matrix)
-        lu = lu_factor(weights[:, None] * matrix)
-        return Factors(lambda rhs: lu_solve(lu, weights * rhs))
+        matrix = self._assemble(operator)
+        return Factors(pivoted_lu(matrix.T if transpose else matrix))
 
     def factor_definite(self, operator: Operator, shift: Array) -> tuple[Factors, Array]:
-        lower = jnp.linalg.cholesky(
-            self._assemble(operator) + jnp.diag(shift), symmetrize_input=True
-        )
-        return Factors(lambda rhs: cho_solve((lower, True), rhs)), jnp.isfinite(lower).all()
+        solve, definite = cholesky(self._assemble(operator) + jnp.diag(shift))
+        return Factors(solve), definite
 
     def _assemble(self, operator: Operator) -> Array:
         matrix = jnp.diag(self.held.astype(operator.entries[0].dtype))
@@ -43,3 +39,15 @@ class _DensePlan(Plan):
         for (rows, columns), values in zip(self.places, operator.entries, strict=True):
             matrix = matrix.at[rows[:, :, None], columns[:, None, :]].add(values)
         return matrix
+
+
+def pivoted_lu(matrix: Array) -> LinearMap:
+    weights = row_weights(matrix)
+    lu = lu_factor(weights[:, None] * matrix)
+    return lambda rhs: lu_solve(lu, weights * rhs)
+
+
+def cholesky(matrix: Array) -> tuple[LinearMap, Array]:
+    """The solve with the symmetric part, and whether that is positive definite."""
+    lower = jnp.linalg.cholesky(matrix, symmetrize_input=True)
+    return lambda rhs: cho_solve((lower, True), rhs), jnp.isfinite(lower).all()
