@@ -150,31 +150,3 @@ def test_a_mesh_is_no_chain():
         jn.solve(
             problem, space.interpolate(harmonic_map.exact), linear_solver=jn.BlockTridiagonal()
         )
-
-
-def test_krylov_reports_failure_and_takes_a_preconditioner():
-    n = 20_000  # beyond the limit of the dense solver
-    weights = jnp.geomspace(1, 1e8, n)
-
-    def residual(x, e, load):
-        rows = weights * (x + 0.1 * jnp.roll(x, 1) ** 3 + 0.1 * x.mean() - load)
-        return e @ jnp.roll(rows, 77)
-
-    problem, options = jn.Problem(residual, jn.Euclidean()), {"restart": 10, "max_restarts": 3}
-    load = np.linspace(0, 1, n)
-    with pytest.raises(jn.SolveError, match="Krylov solver failed"):
-        jn.solve(problem, np.zeros(n), load, linear_solver=jn.Krylov(**options))
-    solver = jn.Krylov(lambda x, r, args: jnp.roll(r, -77) / weights, **options)
-    x = jn.solve(problem, np.zeros(n), load, linear_solver=solver).value
-    assert_allclose(x + 0.1 * np.roll(x, 1) ** 3 + 0.1 * x.mean(), load, atol=1e-12)
-
-
-def test_block_jacobi_solves_a_block_diagonal_matrix_at_once():
-    blocks = np.random.default_rng(0).normal(size=(50, 2, 2))
-    plain = jn.Problem(
-        lambda x, e, _: jnp.vdot(jnp.matvec(blocks, x) - 1, e), jn.Euclidean(2), coupling=0
-    )
-    term = jn.Term(lambda x, e, A, _: (A @ x[0] - 1) @ e[0], np.arange(50), blocks)
-    for problem in (plain, jn.Problem(term, jn.Euclidean(2))):
-        x = jn.solve(problem, np.zeros((50, 2)), linear_solver=jn.Krylov(restart=2, max_restarts=1))
-        assert_allclose(x.value, np.linalg.solve(blocks, np.ones(2)), rtol=1e-9)

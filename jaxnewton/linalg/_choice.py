@@ -1,15 +1,21 @@
 """The default solver for a pattern."""
 
+import numpy as np
+
 from ..kernels import platform
 from ._dense import DenseLU
+from ._fallback import plan_fallback
 from ._interface import LinearSolver, Plan
 from ._pattern import Pattern
 from .chain import ChainPlan, band_layout
-from .iterative import Krylov
-from .sparse import SparseDirect
+from .iterative import Krylov, MatrixFree
+from .sparse import SparseDirect, factor_work
 
 _MOST_DENSE_UNKNOWNS = 10_000
 _WIDEST_CHAIN_BLOCK = 32
+# In multiplications of a factorisation: what a Newton step with multigrid costs, and the least that
+# is worth its longer compilation. For directions, that is a square of 370² cells or a cube of 19³.
+_MULTIGRID_WORK_PER_ENTRY, _LEAST_WORK = 1200, 1e9
 
 
 class TooLarge(ValueError):
@@ -20,7 +26,7 @@ def choose_plan(pattern: Pattern, solver: LinearSolver | None) -> Plan:
     if (
         pattern.full
         and pattern.size > _MOST_DENSE_UNKNOWNS
-        and not isinstance(solver, Krylov | DenseLU)
+        and not isinstance(solver, Krylov | MatrixFree | DenseLU)
     ):
         raise TooLarge(
             f"The residual is a plain function of {pattern.size:,} unknowns, so its Newton matrix "
@@ -35,4 +41,16 @@ def choose_plan(pattern: Pattern, solver: LinearSolver | None) -> Plan:
     on_cpu = platform() == "cpu"
     if (layout := band_layout(pattern, _WIDEST_CHAIN_BLOCK)) is not None:
         return ChainPlan(layout, sequential=on_cpu)
-    return (SparseDirect() if on_cpu else Krylov()).plan(pattern)
+    if not on_cpu:
+        return Krylov().plan(pattern)
+    return plan_fallback(pattern) if _fills_in(pattern) else SparseDirect().plan(pattern)
+
+
+def _fills_in(pattern: Pattern) -> bool:
+    """Whether factors would cost more than multigrid."""
+    nodes, unknowns = np.count_nonzero(np.diff(pattern.graph.indptr)), pattern.is_free.sum()
+    if float(unknowns) ** 3 / 6 < _LEAST_WORK:
+        return False
+    width = unknowns / nodes
+    work, entries = factor_work(pattern.graph) * width**3, pattern.graph.nnz * width**2
+    return bool(work > max(_LEAST_WORK, _MULTIGRID_WORK_PER_ENTRY * entries))

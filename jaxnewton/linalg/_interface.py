@@ -15,12 +15,13 @@ LinearMap = Callable[[Array], Array]
 
 
 class Operator(NamedTuple):
-    """A matrix. Direct solvers read `entries`, one array a stencil; the others need none."""
+    """A matrix. `entries` has one array for each stencil, and is empty for a matrix-free plan."""
 
     entries: Sequence[Array]
     apply: LinearMap
-    # The diagonal blocks of each group, (nodes, unknowns, unknowns), if they can be had cheaply.
-    diagonal: Callable[[], Sequence[Array] | None]
+    # For each group, the coordinates of the constant unit vectors of the surrounding space, with
+    # shape (nodes, unknowns, vectors); or None if those vectors are the basis. Multigrid uses them.
+    constants: Callable[[], Sequence[Array | None] | None] = lambda: None
     preconditioner: LinearMap | None = None
 
 
@@ -30,11 +31,16 @@ class Factors(NamedTuple):
     solve: LinearMap
     # Frees the factors once its argument is computed, and returns that.
     release: Callable[[Array], Array] = lambda result: result
-    rough_solve: LinearMap | None = None
+    # Takes a right-hand side and a relative error. Only a solver that can save by it has one.
+    inexact: Callable[[Array, Array | float], Array] | None = None
+
+    def within(self, rhs: Array, error: Array | float) -> Array:
+        """A solve that may leave about this relative error."""
+        return self.inexact(rhs, error) if self.inexact else self.solve(rhs)
 
     def estimate(self, rhs: Array) -> Array:
-        """A solve that is good to about 1%, and cheaper if the solver is iterative."""
-        return (self.rough_solve or self.solve)(rhs)
+        """A solve that is good to 1%, with a margin."""
+        return self.within(rhs, 1e-3)
 
 
 class Plan(eqx.Module):

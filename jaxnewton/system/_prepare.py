@@ -65,7 +65,7 @@ class Prepared(NamedTuple):
 
 
 # For callers that solve no linear system: the plan that costs nothing and refuses nothing.
-NO_FACTORS = Krylov()
+NO_FACTORS = Krylov().matrix_free()
 
 _MOST_SYSTEMS = 8  # of one problem
 _cache: dict[int, tuple[Any, dict[Any, _Built]]] = {}
@@ -83,8 +83,8 @@ def prepare(problem: Problem, x: Any, args: Any, solver: LinearSolver | None = N
     arrays, dtype = split_state(tree, x)
     numbers, arguments = split_args(args, dtype)
     preconditioner = solver.preconditioner if isinstance(solver, Krylov) else None
-    if isinstance(solver, Krylov):
-        solver = dataclasses.replace(solver, preconditioner=None)
+    if isinstance(solver, Krylov) and preconditioner is not None:
+        solver = solver.matrix_free()
 
     shapes = tuple(a.shape for a in arrays), tuple((a.shape, a.dtype) for a in numbers)
     constants = arguments if arguments.are_constant else None
@@ -132,7 +132,7 @@ def _build(
     )
     with jax.ensure_compile_time_eval():
         plan, masks = choose_plan(pattern, solver), list(map(on_device, free))
-    style = Style.PARALLEL if plan.matrix_free else Style.FASTEST
+    style = Style.PARALLEL if plan.iterative else Style.FASTEST
     style = style if kernels_enabled() else Style.DIFFERENTIABLE
     return _Built(System(tree, dtype, fields, masks, assembly, plan, None, style), pattern)
 

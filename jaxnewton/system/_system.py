@@ -76,7 +76,7 @@ class System(eqx.Module):
         operator = Operator(
             entries,
             functools.partial(self.action, x, args),
-            lambda: self.assembly.diagonal(self._base(x, args)),
+            lambda: list(map(self._constants, self.fields, x)),
             functools.partial(self.precondition, x, args) if self.preconditioner else None,
         )
         return rhs, operator, complete
@@ -148,6 +148,18 @@ class System(eqx.Module):
         """F(x) in the surrounding space."""
         e = [jnp.zeros((field.count, *field.test_shape), self.dtype) for field in self.fields]
         return jax.grad(lambda e: self.assembly.evaluate(x, e, args))(e)
+
+    def _constants(self, field: Field, nodes: Array) -> Array | None:
+        """For each node, the coordinates of the surrounding space's unit vectors, as columns."""
+        size = nodes[0].size
+        if size == field.dim:
+            return None
+
+        def constants(y: Array) -> Array:
+            units = np.eye(size, dtype=self.dtype).reshape(size, *y.shape)
+            return jax.vmap(field.coordinates, (None, 0), 1)(y, units)
+
+        return map_rows(constants, nodes, style=self.style)
 
     def _base(self, x: Points, args: list[Array]) -> Base:
         return Base(self.fields, self.free, x, args, self.style)

@@ -87,12 +87,6 @@ class TermAssembly(Assembly):
     def action(self, base: Base, c: Points) -> Points:
         return self._sum(base, [term.map(Transported.action, base, c) for term in self.terms])
 
-    def diagonal(self, base: Base) -> list[Array]:
-        totals = [jnp.zeros((f.count, f.dim, f.dim), base.x[0].dtype) for f in base.fields]
-        for term in self.terms:
-            totals = term.scatter(totals, term.map(_diagonal_blocks, base))
-        return totals
-
     def is_linear(self, base: Base) -> Array:
         return jnp.array([term.is_linear(base) for term in self.terms]).all()
 
@@ -105,16 +99,6 @@ class TermAssembly(Assembly):
 
 def _stacked(columns: list[list[Array]], axis: int = 0) -> Points:
     return [jnp.stack(own, axis) for own in columns]
-
-
-def _diagonal_blocks(element: Transported) -> Points:
-    rhs, matrix = element.system()
-    blocks, start = [], 0
-    for nodes, dim in (own.shape for own in rhs):
-        corners = range(start, start + nodes * dim, dim)
-        blocks.append(jnp.stack([matrix[i : i + dim, i : i + dim] for i in corners]))
-        start += nodes * dim
-    return blocks
 
 
 def make_terms(

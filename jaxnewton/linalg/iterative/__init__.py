@@ -1,5 +1,8 @@
-"""Krylov methods and their preconditioners, all on the device."""
+"""Krylov methods and multigrid, all on the device."""
 
+from ._assembled import MultigridPlan, plan_multigrid
 from ._krylov import Krylov
+from ._matrix_free import MatrixFree
+from ._restarts import Limits
 
-__all__ = ["Krylov"]
+__all__ = ["Krylov", "Limits", "MatrixFree", "MultigridPlan", "plan_multigrid"]

@@ -100,5 +100,10 @@ def conjugate_gradients(equation: Equation, rhs: Array, goal: Array, most: int) 
     return lax.while_loop(goes_on, descend, Descent(zero, jnp.int32(0), rhs, zero, one, one))
 
 
+def row_units(sizes: Array) -> Array:
+    """The weights for rows of these sizes. A row that is not finite spoils every solve."""
+    return jnp.where(jnp.isfinite(sizes), 1 / jnp.where(sizes == 0, 1, sizes), jnp.nan)
+
+
 def _length(vector: Array) -> Array:
     return jnp.sqrt(jnp.sum(vector**2))

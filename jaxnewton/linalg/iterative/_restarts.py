@@ -1,12 +1,15 @@
 """Repeat a Krylov cycle until the true residual is small in every row, or give up."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from ._methods import Equation
+from .._interface import structureless
+from ._methods import Equation, conjugate_gradients, gmres
 
 # Takes the equation, a residual and the norm to reach. The result has `x` and `iterations`.
 Method = Callable[[Equation, Array, Array], Any]
@@ -14,6 +17,20 @@ Method = Callable[[Equation, Array, Array], Any]
 # On a singular matrix x grows until round-off would excuse any residual. It never excuses more.
 _MOST_EXCUSED = 0.01
 _MOST_PASSES = 3
+
+
+class Limits(NamedTuple):
+    rtol: float | None
+    restart: int
+    max_restarts: int
+
+    def tolerance(self, dtype: np.dtype) -> float:
+        return self.rtol or (1e-10 if dtype == np.float64 else 1e-5)
+
+    def method(self, definite: bool) -> Method:
+        if definite:  # They keep no basis, and a restart would only lose ground.
+            return functools.partial(conjugate_gradients, most=self.restart * self.max_restarts)
+        return functools.partial(gmres, most=self.restart)
 
 
 class Result(NamedTuple):
@@ -24,7 +41,7 @@ class Result(NamedTuple):
 
 
 def solve_checked(
-    equation: Equation, method: Method, rhs: Array, rtol: float, most_cycles: int
+    equation: Equation, method: Method, rhs: Array, rtol: Array | float, most_cycles: Array | int
 ) -> Result:
     """Solve to `rtol` in the norm, and then again for the rows that the norm does not see.
 
@@ -51,7 +68,7 @@ def solve_checked(
 
 
 def _restarted(
-    equation: Equation, method: Method, rhs: Array, rtol: float, most_cycles: int
+    equation: Equation, method: Method, rhs: Array, rtol: Array | float, most_cycles: Array | int
 ) -> Result:
     # At size one, squares neither overflow nor vanish.
     size = abs(equation.weights * rhs).max()
@@ -62,7 +79,7 @@ def _restarted(
     def allowed(result: Result, slack: float = 1) -> Array:
         floor = eps * equation.norm(result.terms)
         relaxed = slack * jnp.maximum(rtol * start, floor)
-        return jnp.minimum(relaxed, max(rtol, _MOST_EXCUSED) * start)
+        return jnp.minimum(relaxed, jnp.maximum(rtol, _MOST_EXCUSED) * start)
 
     def restart(state: tuple[Array, Result, Array]) -> tuple[Array, Result, Array]:
         cycles, before, _ = state
@@ -82,3 +99,19 @@ def _restarted(
     # A product may hold more round-off than its terms show.
     solved = (equation.norm(residual) <= allowed(end, slack=100)) & jnp.isfinite(x).all()
     return Result(jnp.where(solved, size * x, jnp.nan), size * residual, size * terms, iterations)
+
+
+def probe_curvature(equation: Equation, free: Array, limits: Limits) -> tuple[Array, Array]:
+    """Whether a symmetric matrix was shown to be positive definite, and whether not to be.
+
+    While the curvature is positive, conjugate gradients with a definite preconditioner reduce no
+    part of the residual that belongs to a negative eigenvalue. A vector without structure has some
+    of every part.
+    """
+    dtype = equation.weights.dtype
+    rhs = free * structureless(len(free), dtype) / jnp.sqrt(equation.weights)
+    # In these units the rows and the columns are scaled alike.
+    equation = equation._replace(weights=jnp.sqrt(equation.weights))
+    goal = limits._replace(rtol=None).tolerance(dtype) * equation.norm(rhs)
+    end = limits.method(definite=True)(equation, rhs, goal)
+    return equation.norm(end.residual) <= goal, ~(end.curvature > 0) | jnp.isnan(goal)

@@ -1,7 +1,16 @@
 """Sparse direct solvers, whose factors live on the host."""
 
-from ._backends import shifted_definite
+from ._backends import factor_work, shifted_definite
 from ._host import host_errors
-from ._solvers import HostPlan, Pardiso, SparseDirect, SparseLU
+from ._solvers import HostFactors, HostPlan, Pardiso, SparseDirect, SparseLU
 
-__all__ = ["HostPlan", "Pardiso", "SparseDirect", "SparseLU", "host_errors", "shifted_definite"]
+__all__ = [
+    "HostFactors",
+    "HostPlan",
+    "Pardiso",
+    "SparseDirect",
+    "SparseLU",
+    "factor_work",
+    "host_errors",
+    "shifted_definite",
+]

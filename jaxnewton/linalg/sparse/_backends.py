@@ -54,6 +54,13 @@ def shifted_definite(matrix: scipy.sparse.csc_array) -> Callable[[float], Any]:
     return factor
 
 
+def factor_work(graph: scipy.sparse.csr_array) -> float:
+    """About the multiplications in the LDLᵀ factors of a matrix with this symmetric pattern."""
+    analysis = rslab.analyze(graph.T.astype(np.float32), path="ldlt", ordering="amd")
+    pivots, rows = np.array(analysis.front_dims, float).T
+    return float(np.sum(rows**3 - (rows - pivots) ** 3) / 6)
+
+
 def _if_definite(factors: Any) -> Any:
     # Pivots that are all positive have not grown, so this inertia can be trusted.
     return factors if factors is not None and factors.inertia[0] == factors.n else None

@@ -9,10 +9,10 @@ from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...kernels import on_device
 from .._dense import DenseLU
 from .._interface import Factors, LinearSolver, Operator, Plan
 from .._pattern import Pattern
@@ -43,7 +43,9 @@ class _HostSolver(LinearSolver):
             digest.update(repr(array.shape).encode() + np.asarray(array).tobytes())
         _ctrl_c.enable()
         weakref.finalize(pattern, _host.forget, digest.digest())
-        return HostPlan(self._backends, assembler, jnp.frombuffer(digest.digest(), np.uint8))
+        return HostPlan(
+            self._backends, assembler, on_device(np.frombuffer(digest.digest(), np.uint8))
+        )
 
 
 class SparseDirect(_HostSolver):

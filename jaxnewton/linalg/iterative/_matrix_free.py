@@ -1,0 +1,82 @@
+"""Krylov methods on a matrix that is known only by its action."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...kernels import on_device
+from .._interface import Factors, LinearMap, LinearSolver, Operator, Plan, structureless
+from .._pattern import Pattern
+from ._methods import Equation, row_units
+from ._restarts import Limits, probe_curvature, solve_checked
+
+_PROBES = 3
+
+
+class MatrixFree(LinearSolver):
+    """`Krylov` where it has no use for entries: with a user's preconditioner, or no pattern."""
+
+    limits: Limits = eqx.field(static=True)
+
+    def plan(self, pattern: Pattern) -> Plan:
+        return _MatrixFreePlan(on_device(pattern.is_free), self.limits)
+
+
+class _MatrixFreePlan(Plan):
+    matrix_free: ClassVar[bool] = True
+    iterative: ClassVar[bool] = True
+    free: Array
+    limits: Limits = eqx.field(static=True)
+
+    def factor(self, operator: Operator, transpose: bool = False) -> Factors:
+        apply, given = operator.apply, operator.preconditioner
+        if transpose:
+            apply, given = _transposed(apply), given and _transposed(given)
+
+        @jax.jit  # traced once for all calls
+        def solve(rhs: Array) -> Array:
+            equation = self._equation(apply, rhs.dtype)
+            return self._solve(equation._replace(precondition=given or equation.precondition), rhs)
+
+        return Factors(solve)
+
+    def factor_definite(self, operator: Operator, shift: Array) -> tuple[Factors, Array]:
+        equation = self._equation(lambda v: operator.apply(v) + shift * v, shift.dtype)
+
+        @jax.jit
+        def solve(rhs: Array) -> Array:
+            if (given := operator.preconditioner) is None:
+                return self._solve(equation, rhs, definite=True)
+            # A user's preconditioner need not be symmetric, and knows nothing of the shift.
+            x = self._solve(equation._replace(precondition=given), rhs)
+            return lax.cond(jnp.isnan(x).any(), lambda: self._solve(equation, rhs, True), lambda: x)
+
+        # Nor need it be definite, and then it could hide negative curvature.
+        return Factors(solve), ~probe_curvature(equation, self.free, self.limits)[1]
+
+    def _solve(self, equation: Equation, rhs: Array, definite: bool = False) -> Array:
+        limits = self.limits
+        method, rtol = limits.method(definite), limits.tolerance(rhs.dtype)
+        return solve_checked(equation, method, rhs, rtol, limits.max_restarts).x
+
+    def _equation(self, apply: LinearMap, dtype: np.dtype) -> Equation:
+        apply = jax.jit(apply)
+
+        def measure(x: Array) -> tuple[Array, Array]:
+            # With random signs, the terms of a row do not cancel.
+            def product(seed: Array) -> Array:
+                return apply(jnp.where(seed == 0, x, x * structureless(len(x), dtype, seed)))
+
+            products = lax.map(product, jnp.arange(1 + _PROBES))
+            return products[0], abs(products).max(axis=0)
+
+        weights = row_units(measure(self.free.astype(dtype))[1])
+        return Equation(apply, lambda residual: weights * residual, weights, measure)
+
+
+def _transposed(linear: LinearMap) -> LinearMap:
+    return lambda vector: jax.vjp(linear, jnp.zeros_like(vector))[1](vector)[0]
