@@ -7,6 +7,7 @@ import skfem
 from scipy.spatial import KDTree
 
 from ._reference import CELL_TYPES, tabulate
+from ._rows import union
 
 
 def cell_nodes(mesh: Any, cells: Any = slice(None)) -> np.ndarray:
@@ -50,12 +51,8 @@ def validate(mesh: Any) -> None:
             "Expected a scikit-fem mesh of intervals, triangles, quadrilaterals, tetrahedra or "
             f"hexahedra, but got {type(mesh).__name__}."
         )
-    _, jacobians = mapped(mesh, slice(None), mesh.refdom.p.T[None])
-    with np.errstate(invalid="ignore"):
-        edges = np.linalg.norm(jacobians, axis=-2).prod(axis=-1)
-        sound = (measure(jacobians) > 1e-12 * edges).all(axis=1)
-        if jacobians.shape[1] > 1 and jacobians.shape[-1] == jacobians.shape[-2]:
-            sound &= np.ptp(np.sign(np.linalg.det(jacobians)), axis=1) == 0
+    batches = [slice(start, start + 2**14) for start in range(0, max(mesh.nelements, 1), 2**14)]
+    sound = np.concatenate([_are_sound(mesh, cells) for cells in batches])
     if not sound.all():
         cell = int(np.argmin(sound))
         raise ValueError(
@@ -64,19 +61,49 @@ def validate(mesh: Any) -> None:
         )
 
 
-def named(parts: dict[Any, Any] | None, names: Any, kind: str) -> np.ndarray:
-    """The union of the parts with the given names or numeric tags. None of them may be empty."""
-    known = {str(name): members for name, members in (parts or {}).items()}
-    found = []
+def _are_sound(mesh: Any, cells: slice) -> np.ndarray:
+    with np.errstate(invalid="ignore", over="ignore"):
+        _, jacobians = mapped(mesh, cells, mesh.refdom.p.T[None])
+        least = 1e-12 * np.linalg.norm(jacobians, axis=-2).prod(axis=-1)
+        square = jacobians.shape[-1] == jacobians.shape[-2]
+        signed = np.linalg.det(jacobians) if square else measure(jacobians)
+        return (signed > least).all(axis=1) | (signed < -least).all(axis=1)
+
+
+class Parts(dict[Any, Any]):
+    """Named parts of a mesh, with its file's rule for names, and a `note` on missing ones."""
+
+    def __init__(
+        self, parts: Any = (), like: Any = None, *, note: str = "", ignore_case: bool = False
+    ) -> None:
+        super().__init__(parts)
+        self.note: str = getattr(like, "note", "") or note
+        self.ignore_case: bool = getattr(like, "ignore_case", ignore_case)
+
+
+def keys_of(parts: dict[Any, Any] | None, names: Any, kind: str) -> list[Any]:
+    """The keys of the parts with the given names or numeric tags. None of them may be empty."""
+    parts = Parts(parts or {}, parts)
+    known = {str(key): key for key in parts}
+    folded = {name.lower(): key for name, key in known.items() if parts.ignore_case}
+    keys = []
     for name in as_names(names):
-        if name not in known:
+        key = known.get(name, folded.get(name.lower()))
+        if key is None:
             listed = ", ".join(map(repr, sorted(known))) or "none"
-            raise ValueError(f"The mesh has no {kind} {name!r}. It has: {listed}.")
-        if np.size(known[name]) == 0:
+            raise ValueError(
+                f"The mesh has no {kind} {name!r}. It has: {listed}. {parts.note}".rstrip()
+            )
+        if np.size(parts[key]) == 0:
             closed = " A closed surface or curve has no boundary." * (name == kind == "boundary")
             raise ValueError(f"The {kind} {name!r} is empty in this mesh.{closed}")
-        found.append(np.asarray(known[name], int))
-    return np.unique(np.concatenate([np.zeros(0, int), *found]))
+        keys.append(key)
+    return keys
+
+
+def named(parts: Any, names: Any, kind: str) -> np.ndarray:
+    """The union of the parts with the given names or numeric tags."""
+    return union([np.asarray(parts[key], int) for key in keys_of(parts, names, kind)])
 
 
 def as_names(names: Any) -> list[str]:
@@ -84,9 +111,9 @@ def as_names(names: Any) -> list[str]:
     return [str(name) for name in (names if several else [names])]
 
 
-def boundaries(mesh: Any) -> dict[Any, np.ndarray]:
+def boundaries(mesh: Any) -> Parts:
     """The named boundaries. "boundary" is all of it, unless the mesh uses that name itself."""
-    return {"boundary": mesh.boundary_facets()} | (mesh.boundaries or {})
+    return Parts({"boundary": mesh.boundary_facets()} | (mesh.boundaries or {}), mesh.boundaries)
 
 
 def sides(mesh: Any, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,7 +11,8 @@ from jax.typing import ArrayLike
 from skfem.assembly import Dofs
 
 from ..geometry import Manifold
-from ._mesh import as_names, boundaries, locate, mapped, named, sides, validate
+from ._mesh import Parts, boundaries, keys_of, locate, mapped, validate
+from ._node_sets import in_node_set, on_facets
 from ._reference import element, tabulate
 
 
@@ -118,17 +119,19 @@ class Space:
     def _on_boundaries(self, names: Any) -> np.ndarray:
         mesh, mask = self.mesh, np.zeros(len(self.points), bool)
         facet_sets, node_sets = boundaries(mesh), getattr(mesh, "named_nodes", {})
-        named(node_sets | facet_sets, names, "boundary")  # each exists, and holds something
-        of_facets = [name for name in as_names(names) if name in map(str, facet_sets)]
-        cells, local = sides(mesh, named(facet_sets, of_facets, "boundary"))
-        # A node is on a facet if the shape functions of the facet's corners sum to one there.
-        corners = tabulate(element(mesh.refdom, 1), self._element.doflocs)[0]
-        on_facet = np.stack([corners[:, own].sum(axis=1) > 1 - 1e-9 for own in mesh.refdom.facets])
-        mask[self._nodes[cells][on_facet[local]]] = True
-        for name in set(as_names(names)) - set(of_facets):
-            # On a named curve in a solid, also the nodes between its corners.
-            is_corner = np.isin(mesh.t.T, node_sets[name])
-            mask[self._nodes[is_corner @ corners.T > 1 - 1e-9]] = True
+        # Of two sets with one name, the facets count.
+        of_nodes = {
+            key: own for key, own in node_sets.items() if key not in (mesh.boundaries or {})
+        }
+        everything = Parts(facet_sets | of_nodes, facet_sets, note=getattr(node_sets, "note", ""))
+        for key in keys_of(everything, names, "boundary"):
+            if key in of_nodes:
+                nodes = in_node_set(mesh, self.degree, self._nodes, key)
+            else:
+                nodes = on_facets(mesh, self.degree, self._nodes, np.asarray(facet_sets[key], int))
+            if nodes.size == 0:
+                raise ValueError(f"The set {key!r} has only midpoints, which degree 1 lacks.")
+            mask[nodes] = True
         return mask
 
 
