@@ -153,7 +153,10 @@ def test_every_truncation_is_an_exception(read, tmp_path):
     [
         ("6 0.5 0.5 0", "6 0.5 0 0", "Cell 0 of the mesh is degenerate"),
         ("6 0.5 0.5 0", "6 0.5 x 0", "damaged"),
-        ("7 2 2 1 1 5 1 6", "7 3 2 1 1 5 1 6 4", "are: quad, triangle"),
+        ("7 2 2 1 1 5 1 6", "7 21 2 1 1 5 1 6", "type 21.*order above 2"),
+        ("7 2 2 1 1 5 1 6", "7 2 2 1 1 5 1 9", "damaged.*node 9"),
+        ("$Nodes\n6", "$Nodes\n600000000000", "cannot hold"),
+        ("2.2 0 8", "3 0 8", "version 3.0"),
         ("3 1 2 7 2 2 4", "3 1 2 7 2 1 4", "boundary '7'.*no cell has"),
     ],
 )

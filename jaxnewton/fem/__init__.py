@@ -1,8 +1,7 @@
 """Manifold-valued finite elements: from a weak form and a scikit-fem mesh to terms."""
 
 from ._forms import Integral, energy, integrate, weak_form
-from ._read import read_mesh
 from ._space import Space
-from ._write import write_vtu
+from .files import read_mesh, write_vtu
 
 __all__ = ["Integral", "Space", "energy", "integrate", "read_mesh", "weak_form", "write_vtu"]

@@ -10,7 +10,7 @@ from skfem.quadrature import get_quadrature
 
 class CellType(NamedTuple):
     elements: tuple[Any, Any, Any]  # by degree
-    meshes: tuple[Any, Any]  # straight and curved
+    mesh: Any  # straight
     names: tuple[str, str]  # in meshio, straight and curved
     corners: str  # in the order of meshio and VTK
     midpoints: str  # in that order too: each is the mean of these corners
@@ -19,35 +19,35 @@ class CellType(NamedTuple):
 CELL_TYPES = {
     refdom.RefLine: CellType(
         (skfem.ElementLineP0, skfem.ElementLineP1, skfem.ElementLineP2),
-        (skfem.MeshLine1, None),
+        skfem.MeshLine1,
         ("line", "line3"),
         "0 1",
         "01",
     ),
     refdom.RefTri: CellType(
         (skfem.ElementTriP0, skfem.ElementTriP1, skfem.ElementTriP2),
-        (skfem.MeshTri1, skfem.MeshTri2),
+        skfem.MeshTri1,
         ("triangle", "triangle6"),
         "00 10 01",
         "01 12 20",
     ),
     refdom.RefQuad: CellType(
         (skfem.ElementQuad0, skfem.ElementQuad1, skfem.ElementQuad2),
-        (skfem.MeshQuad1, skfem.MeshQuad2),
+        skfem.MeshQuad1,
         ("quad", "quad9"),
         "00 10 11 01",
         "01 12 23 30 02",
     ),
     refdom.RefTet: CellType(
         (skfem.ElementTetP0, skfem.ElementTetP1, skfem.ElementTetP2),
-        (skfem.MeshTet1, skfem.MeshTet2),
+        skfem.MeshTet1,
         ("tetra", "tetra10"),
         "000 100 010 001",
         "01 12 20 03 13 23",
     ),
     refdom.RefHex: CellType(
         (skfem.ElementHex0, skfem.ElementHex1, skfem.ElementHex2),
-        (skfem.MeshHex1, skfem.MeshHex2),
+        skfem.MeshHex1,
         ("hexahedron", "hexahedron27"),
         "000 100 110 010 001 101 111 011",
         "01 12 23 30 45 56 67 74 04 15 26 37 07 16 05 27 02 46 06",

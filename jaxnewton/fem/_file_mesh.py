@@ -1,0 +1,159 @@
+"""scikit-fem's meshes, extended so that what a file says survives copies and refinement."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+import skfem
+from skfem.assembly import Dofs
+
+from ._mesh import Parts, cell_nodes
+from ._node_sets import in_node_set, on_facets
+from ._reference import CELL_TYPES, element, tabulate
+from ._rows import contained, distinct, find, union
+
+
+class FileMesh:
+    """Named nodes and curves, and a refinement that keeps names, curvature and orientation."""
+
+    named_nodes: dict[str, np.ndarray]
+    named_edges: dict[str, np.ndarray]  # of the sets that are points or curves: pairs of nodes
+
+    def __post_init__(self: Any) -> None:
+        super().__post_init__()  # type: ignore[misc]
+        # scikit-fem copies every field to a mesh with other cells, where numbers mean nothing.
+        if self._named_for is not None and not np.array_equal(self._named_for, self.t):
+            note = "Named nodes are lost where scikit-fem changes the cells."
+            self.named_nodes, self.named_edges = Parts(note=note * bool(self.named_nodes)), {}
+        self._named_for = self.t
+
+    @staticmethod
+    def build_entities(t: np.ndarray, indices: Any, sort: bool = True) -> tuple[Any, Any]:
+        """scikit-fem's facets or edges, in its order, but quickly."""
+        if indices is None:
+            return None, None
+        listed = np.hstack([t[own] for own in indices])
+        ordered = np.sort(listed, axis=0)
+        first, inverse = distinct(ordered.T)
+        entities = np.ascontiguousarray((ordered if sort else listed)[:, first])
+        return entities, inverse.reshape(len(indices), -1)
+
+    def _uniform(self: Any) -> Any:
+        # The vertices of the fine mesh are the coarse one's nodes of degree 2, in that order.
+        quadratic = element(self.refdom, 2)
+        nodes = Dofs(self, quadratic).element_dofs.T
+        split = _straight(self).refined()
+        cells = split.t.T.copy()
+        parents = contained(cells, nodes)[1]
+        local = (cells[:, :, None] == nodes[parents][:, None]).argmax(axis=2)
+        if cells.shape[1] == self.dim() + 1:
+            places = quadratic.doflocs[local]
+            mirrored = np.linalg.det(places[:, 1:] - places[:, :1]) < 0
+            for own in (cells, local):
+                own[mirrored, -2:] = own[mirrored, :-3:-1]
+        fine = type(self)(split.p, np.ascontiguousarray(cells.T), sort_t=self.sort_t)
+        if self.elem is type(quadratic):
+            fine.doflocs = _curved_nodes(self, fine, parents, local)
+
+        def facets_in(coarse: np.ndarray) -> np.ndarray:
+            return contained(fine.facets.T, on_facets(self, 2, nodes, np.asarray(coarse, int)))[0]
+
+        def halves(edges: np.ndarray) -> np.ndarray:
+            middles = self.nvertices + find(edges, self.edges.T) if len(edges) else edges[:, 0]
+            return np.column_stack([edges.ravel(), middles.repeat(2)])
+
+        children = np.argsort(parents).reshape(self.nelements, -1)
+        fine._subdomains = _each(self.subdomains, lambda _, own: union([children[own]]))
+        fine._boundaries = _each(self.boundaries, lambda _, own: union([facets_in(own)]))
+        fine.named_nodes = _each(
+            self.named_nodes, lambda name, _: union([in_node_set(self, 2, nodes, name)])
+        )
+        fine.named_edges = {name: halves(edges) for name, edges in self.named_edges.items()}
+        return fine
+
+    def _adaptive(self: Any, marked: np.ndarray) -> Any:
+        # Only on triangles does scikit-fem carry the regions along.
+        regions = self.subdomains if self.dim() == 2 else None
+        fine = _straight(self, _subdomains=regions).refined(marked)
+        curved = self.elem is not fine.elem
+        lost = {
+            "curvature": curved,
+            "orientation": self.dim() < len(self.doflocs),
+            "regions": self.subdomains and not regions,
+            "boundaries": self.boundaries,
+            "named nodes": self.named_nodes,
+        }
+        if listed := ", ".join(what for what, has in lost.items() if has):
+            message = f"Refining marked cells loses the mesh's {listed}. refined(1) keeps all."
+            warnings.warn(message, stacklevel=3)
+        result = type(self)(
+            fine.p, fine.t, None, fine.subdomains, sort_t=not curved and self.sort_t
+        )
+        if curved:
+            shape = tabulate(fine.elem(), result.elem.doflocs)[0]
+            result.doflocs = placed(result, shape @ cell_nodes(fine))
+        return result
+
+
+def placed(mesh: Any, points: np.ndarray) -> np.ndarray:
+    """The mesh's `doflocs`, from the points (cells, nodes, dim) that shape each cell."""
+    doflocs = np.zeros((points.shape[2], mesh.dofs.N))
+    doflocs.T[mesh.dofs.element_dofs.T] = points
+    return doflocs
+
+
+def _straight(mesh: Any, **parts: Any) -> Any:
+    corners = np.ascontiguousarray(mesh.p[:, : mesh.nvertices])
+    return CELL_TYPES[mesh.refdom].mesh(corners, mesh.t, sort_t=False, **parts)
+
+
+def _curved_nodes(coarse: Any, fine: Any, parents: np.ndarray, local: np.ndarray) -> np.ndarray:
+    """Each child's nodes, on its parent's map. `local` says which parent nodes its corners are."""
+    places, shapes = coarse.elem.doflocs, cell_nodes(coarse)
+    between = tabulate(element(coarse.refdom, 1), places)[0]
+    points = np.empty((len(parents), *shapes.shape[1:]))
+    first, pattern = distinct(local)
+    for i, corners in enumerate(local[first]):
+        weights = tabulate(coarse.elem(), between @ places[corners])[0]
+        points[pattern == i] = weights @ shapes[parents[pattern == i]]
+    return placed(fine, points)
+
+
+def _each(parts: Any, refine: Any) -> Any:
+    if parts is None:
+        return None
+    return Parts({name: refine(name, own).astype(np.int32) for name, own in parts.items()}, parts)
+
+
+def _extended(name: str, base: type, **defaults: Any) -> type:
+    fields: list[Any] = [
+        ("named_nodes", Any, dataclasses.field(default_factory=dict)),
+        ("named_edges", Any, dataclasses.field(default_factory=dict)),
+        ("_named_for", Any, None),
+        *((key, Any, value) for key, value in defaults.items()),
+    ]
+    extended = dataclasses.make_dataclass(name, fields, bases=(FileMesh, base), repr=False)
+    extended.__module__ = __name__  # for pickle
+    return extended
+
+
+MeshLine1 = _extended("MeshLine1", skfem.MeshLine1)
+MeshLine2 = _extended("MeshLine2", skfem.MeshLine1, elem=skfem.ElementLineP2, affine=False)
+MeshTri1 = _extended("MeshTri1", skfem.MeshTri1)
+MeshTri2 = _extended("MeshTri2", skfem.MeshTri2)
+MeshQuad1 = _extended("MeshQuad1", skfem.MeshQuad1)
+MeshQuad2 = _extended("MeshQuad2", skfem.MeshQuad2)
+MeshTet1 = _extended("MeshTet1", skfem.MeshTet1)
+MeshTet2 = _extended("MeshTet2", skfem.MeshTet2)
+MeshHex1 = _extended("MeshHex1", skfem.MeshHex1)
+MeshHex2 = _extended("MeshHex2", skfem.MeshHex2)
+
+
+def mesh_type(cell: Any, degree: int) -> Any:
+    from skfem.io.meshio import TYPE_MESH_MAPPING
+
+    kinds: list[Any] = FileMesh.__subclasses__()
+    kind = next(own for own in kinds if own.elem is CELL_TYPES[cell].elements[degree])
+    TYPE_MESH_MAPPING[kind] = CELL_TYPES[cell].names[degree - 1]  # `mesh.save` goes by exact type
+    return kind

@@ -1,0 +1,6 @@
+"""Mesh files. The reader of a format gives a `Listing`, and `_assemble` makes a mesh of it."""
+
+from ._read import read_mesh
+from ._write import write_vtu
+
+__all__ = ["read_mesh", "write_vtu"]

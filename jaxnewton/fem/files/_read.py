@@ -1,0 +1,44 @@
+"""Read a mesh file, and say why if that fails."""
+
+import os
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+from ._assemble import assemble
+from ._detect import read_listing
+from ._errors import Refusal
+
+
+def read_mesh(path: str | os.PathLike[str], *, regions: str | None = None) -> Any:
+    """Read a mesh file, as a scikit-fem mesh. docs/mesh-files.md lists the formats.
+
+    Groups of cells become `mesh.subdomains`, groups of facets `mesh.boundaries`, and smaller ones
+    `mesh.named_nodes`. Each is there under its name, and under its numeric tag as a string. Nodes
+    that no cell uses are dropped. A surface or a curve in space keeps all its coordinates. Cells
+    of mixed shapes, prisms and pyramids are split into simplices.
+
+    `regions` names the array of cell data that holds the tags, where a file has several.
+    """
+    path = Path(path)
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no mesh file {path}.")
+    try:
+        listing = read_listing(path)
+        mesh = assemble(listing, regions)
+    except Refusal as refusal:
+        hint = "truncated" not in str(refusal) and _ends_within_a_line(path)
+        refusal.args = (
+            f"The mesh file {path} {refusal}." + " It ends within a line, as if truncated." * hint,
+        )
+        raise
+    for warning in dict.fromkeys(listing.warnings):
+        warnings.warn(f"The mesh file {path} {warning}.", stacklevel=2)
+    return mesh
+
+
+def _ends_within_a_line(path: Path) -> bool:
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size - 16, 0))
+        return re.fullmatch(rb"[\s -~]*[\d,=/.-] *", file.read()) is not None
