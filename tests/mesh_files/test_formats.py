@@ -5,7 +5,6 @@ import re
 import struct
 import sys
 
-import h5py
 import meshio
 import netCDF4
 import numpy as np
@@ -196,7 +195,7 @@ def test_med_with_its_groups(tmp_path):
 
 def test_xdmf_names_the_file_of_its_data(tmp_path):
     path = written(tmp_path, "xdmf", {})
-    h5py.File(tmp_path / "a.h5", "w").close()
+    (tmp_path / "a.h5").write_bytes((tmp_path / "a.h5").read_bytes()[:100])
     with pytest.raises(ValueError, match=r"needs /data0 in .*a\.h5"):
         fem.read_mesh(path)
     (tmp_path / "a.h5").unlink()

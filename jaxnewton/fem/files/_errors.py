@@ -1,5 +1,6 @@
 """Why a file is refused. Each message completes the sentence "The mesh file … "."""
 
+import contextlib
 import importlib
 from typing import Any
 
@@ -33,6 +34,9 @@ def unsupported(what: str, advice: str = "") -> Refusal:
 
 
 def required(package: str) -> Any:
+    if package == "h5py":  # each has its own HDF5, and netCDF4 1.7.2 fails if it comes second
+        with contextlib.suppress(ImportError):
+            importlib.import_module("netCDF4")
     try:
         return importlib.import_module(package)
     except ImportError:

@@ -1,5 +1,6 @@
 """Exodus II, with its element blocks, side sets and node sets."""
 
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +41,10 @@ def read_exodus(content: bytes, path: Path) -> Listing:
                     variable[(-1,) * variable.ndim]
             return _listing(file)
     except (OSError, RuntimeError) as error:
-        raise Refusal(f"is truncated, damaged or not Exodus: netCDF says {error}") from None
+        cause = f"is truncated or not Exodus: netCDF says {error}"
+        if "HDF error" in str(error) and "h5py" in sys.modules:
+            cause += ". If the file is sound, import netCDF4 before h5py, or upgrade both"
+        raise Refusal(cause) from None
 
 
 def _listing(file: Any) -> Listing:
