@@ -107,7 +107,9 @@ def _detached(value: Any) -> Any:
             )
             for e in value.eqns
         ]
-        return value.replace(eqns=equations, outvars=_detached(value.outvars))
+        # In newer JAX, a jaxpr holds its constants itself.
+        own = {"consts": _detached(value.consts)} if hasattr(value, "consts") else {}
+        return value.replace(eqns=equations, outvars=_detached(value.outvars), **own)
     if isinstance(value, Literal):
         return Literal(_detached(value.val), value.aval)
     if type(value) in (tuple, list):
@@ -119,7 +121,8 @@ def _holds_numpy(value: Any) -> bool:
     if isinstance(value, ClosedJaxpr) and value.jaxpr is not value:
         return _holds_numpy([value.jaxpr, value.consts])
     if isinstance(value, Jaxpr):
-        return _holds_numpy([value.outvars, *([*e.invars, *e.params.values()] for e in value.eqns)])
+        inner = [[*e.invars, *e.params.values()] for e in value.eqns]
+        return _holds_numpy([value.outvars, getattr(value, "consts", ()), inner])
     if isinstance(value, Literal):
         return _holds_numpy(value.val)
     if type(value) in (tuple, list):

@@ -199,8 +199,8 @@ class _Derivative(eqx.Module):
         def energy(x: Any) -> Array:
             return 1.0 * scalar(self.energy(x, *rest), "energy")
 
-        try:
-            gradient = jax.grad(energy)(x)
+        try:  # within a jit, so that a failure leaves nothing in the trace
+            gradient = jax.jit(jax.grad(energy), inline=True)(x)
         except ValueError as error:
             if "while_loop" not in str(error):  # which has only a forward derivative
                 raise
