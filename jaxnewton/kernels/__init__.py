@@ -3,8 +3,9 @@
 from ._entrywise import Kernel
 from ._fusion import fused, platform
 from ._index import Index, Listed, as_index, at, span_start
+from ._jitter import jittered
 from ._loops import Style, kernels_enabled, map_rows
-from ._programs import Static, compiled, full_precision
+from ._programs import Static, compiled, full_precision, is_eager
 from ._staging import Staged, on_device, stage
 
 __all__ = [
@@ -19,6 +20,8 @@ __all__ = [
     "compiled",
     "full_precision",
     "fused",
+    "is_eager",
+    "jittered",
     "kernels_enabled",
     "map_rows",
     "on_device",

@@ -1,13 +1,22 @@
 """Compiled programs, of which only the latest few are kept."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.extend.core
+
+from ._fusion import platform
 
 # A program holds tens of megabytes and hundreds of memory mappings, of which Linux allows 65,530.
 _MOST_PROGRAMS = 30
+# Options for programs that are not part of a user's. This pass copies a loop for each thing that it
+# moves out of it, and our loops have nothing that is worth moving.
+_QUICKER = {"xla_disable_hlo_passes": "while-loop-invariant-code-motion"}
+# The older code generator takes half the time, and on small arrays its code is as fast.
+_QUICKER_IF_SMALL, _LARGEST_SMALL = {"xla_cpu_use_fusion_emitters": False}, 10_000
 
 
 @jax.tree_util.register_static
@@ -31,22 +40,51 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     def call(*arguments: Any) -> Any:
         leaves, tree = jax.tree.flatten(arguments)
         shapes = tuple([getattr(leaf, "shape", ()) for leaf in leaves])
-        return _program(function, tree, shapes)(*leaves)
+        return _program(function, tree, shapes, is_eager() and platform() == "cpu")(*leaves)
 
     return call
 
 
 @functools.lru_cache(_MOST_PROGRAMS)
-def _program(function: Callable[..., Any], tree: Any, shapes: Any) -> Callable[..., Any]:
+def _program(
+    function: Callable[..., Any], tree: Any, shapes: Any, is_own: bool
+) -> Callable[..., Any]:
     # JAX keeps what it compiles for a function as long as that function lives. So make a new one.
     def program(*leaves: Any) -> Any:
         with full_precision():
             return function(*tree.unflatten(leaves))
 
     program.__name__ = function.__name__.strip("_")
-    return jax.jit(program)
+    options: dict[str, Any] = dict(_QUICKER) if is_own else {}
+    if is_own and max(map(math.prod, shapes), default=0) <= _LARGEST_SMALL:
+        options |= _QUICKER_IF_SMALL
+    return jax.jit(program, compiler_options=_known(tuple(options.items())) or None)
+
+
+@functools.cache
+def _known(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
+    """Those of the options that this version of XLA has."""
+    try:
+        if options:
+            jax.jit(lambda: None).lower().compile(dict(options))
+    except jax.errors.JaxRuntimeError:
+        return {} if len(options) == 1 else _known(options[:1]) | _known(options[1:])
+    return dict(options)
 
 
 def full_precision() -> Any:
     """A context in which to trace. Without it, a GPU multiplies float32 matrices to ten bits."""
     return jax.default_matmul_precision("highest")
+
+
+def is_eager() -> bool:
+    """Whether a program would run now, under no transform, so that Python can see its result."""
+    return _trace_state() == _OUTERMOST
+
+
+def _trace_state() -> Any:
+    home = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
+    return home.get_opaque_trace_state(None)
+
+
+_OUTERMOST = _trace_state()

@@ -1,0 +1,73 @@
+"""Evaluate a function with its rounding errors magnified, to see how large they are."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Literal
+
+_CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"}
+_EXACT = frozenset(
+    """abs broadcast_in_dim clamp concatenate copy dynamic_slice dynamic_update_slice gather max
+    min neg pad reduce_max reduce_min reshape rev scatter select_n sign slice split squeeze stack
+    stop_gradient tile transpose unstack""".split()  # noqa: SIM905
+)
+# These round inside, to the size of their operands and not of their result.
+_SUMS = {"dot_general", "reduce_sum", "cumsum", "scatter-add", "scatter_add"}
+
+# The value, and whether it depends on the argument. What does not is data, and has no error.
+Value = tuple[Any, bool]
+
+
+def jittered(function: Callable[[Any], Array], argument: Any, ulps: Callable[..., Array]) -> Array:
+    """`function(argument)`, where result number k is off by `ulps(shape, dtype, k)` last places.
+
+    A loop counts as one operation.
+    """
+    traced = jax.make_jaxpr(function)(argument)
+    inputs = [(leaf, True) for leaf in jax.tree.leaves(argument)]
+    return _evaluate(traced, inputs, ulps, itertools.count())[0][0]
+
+
+def _evaluate(
+    jaxpr: Any, inputs: Sequence[Value], ulps: Callable[..., Array], numbers: Iterator[int]
+) -> list[Value]:
+    body, constants = getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
+    values = dict(zip(body.constvars, [(c, False) for c in constants], strict=True))
+    values.update(zip(body.invars, inputs, strict=True))
+
+    def read(atom: Any) -> Value:
+        return (atom.val, False) if isinstance(atom, Literal) else values[atom]
+
+    def shaken(array: Any, varies: bool) -> Value:
+        if varies and jnp.issubdtype(array.dtype, jnp.floating):
+            error = jnp.finfo(array.dtype).eps * ulps(array.shape, array.dtype, next(numbers))
+            array = array * (1 + error)
+        return array, varies
+
+    def branch(jaxpr: Any, operands: Sequence[Value]) -> Callable[[], list[Array]]:
+        return lambda: [value for value, _ in _evaluate(jaxpr, operands, ulps, numbers)]
+
+    for equation in body.eqns:
+        name, params = equation.primitive.name, equation.params
+        operands = list(map(read, equation.invars))
+        varies = any(flag for _, flag in operands)
+        if name in _CALLS:
+            results = _evaluate(
+                params.get("jaxpr") or params["call_jaxpr"], operands, ulps, numbers
+            )
+        elif name == "cond" and not params.get("branches_platforms"):
+            branches = [branch(own, operands[1:]) for own in params["branches"]]
+            results = [(value, varies) for value in lax.switch(operands[0][0], branches)]
+        else:
+            if name in _SUMS:
+                operands = list(itertools.starmap(shaken, operands))
+            exact = equation.primitive.bind(*(value for value, _ in operands), **params)
+            results = [(own, varies) for own in jax.tree.leaves(exact)]
+            if name not in _EXACT | _SUMS:
+                results = list(itertools.starmap(shaken, results))
+        values.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, body.outvars))
