@@ -1,5 +1,6 @@
 """Newton's method for variational equations on manifolds."""
 
+from .continuation import follow_path
 from .geometry import (
     SPD,
     Bundle,
@@ -30,7 +31,6 @@ from .newton import (
     SolveError,
     Status,
     descend,
-    follow_path,
     solve,
     stability,
 )

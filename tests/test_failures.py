@@ -26,6 +26,13 @@ EQUATIONS = {
     "kink": lambda x, p: x - 2 + p * jnp.maximum(x - 1, 0),
     "jump": lambda x, p: x - 2 + p * (x > 1),
     "norm": lambda x, p: x + jnp.linalg.norm(x) - 1,
+    "trace": lambda x, p: jnp.array([x[0] - 55.5, x[1] ** 2 - p]),
+    "product": lambda x, p: jnp.array([x[0] ** 2 - 2, x[0] * x[1] - p]),
+    "logistic": lambda x, p: x * (x - p),
+    "triple": lambda x, p: jnp.array([x[0] - 3 - x[1], x[1] ** 3]),
+    "far": lambda x, p: jnp.sinh((x - 4.2e6) / 0.01 - 0.5) ** 3 + (x - 4.2e6) / 0.01 - 0.5,
+    "cancelling": lambda x, p: jnp.exp(x) - 1 - p,
+    "tan": lambda x, p: jnp.tan(x) - 1,
     "sqrt": lambda x, p: jnp.sqrt(x) - 1,
     "wild": lambda x, p: (
         jnp.array([jnp.sin(3 * x[0]) + x[1] ** 2, x[0] * x[1] + jnp.tanh(x[1])]) - p
@@ -67,12 +74,70 @@ def singular(solver):
         ("square", 1e8, 2e14, 2**0.5 * 1e7),
         ("kink", 0, 1e6, 1 + 1 / (1 + 1e6)),
         ("zero", (0.2, 0.1), 0.0, 0),
+        ("trace", (55, 1e-3), 1e-22, (55.5, 1e-11)),
+        ("trace", (55, 1e-20), 1e-60, (55.5, 1e-30)),
+        ("product", (1, 1e-3), 1e-40, (2**0.5, 1e-40 / 2**0.5)),
+        ("product", (1, 1e-3), 0.0, (2**0.5, 0)),
+        ("logistic", 1, 1e-12, 1e-12),
+        ("double", (0, 1), 0.0, (3, 0)),
+        ("triple", (0, 1), 0.0, (3, 0)),
     ],
 )
 def test_converges(solver, name, start, p, root):
     solution = run(solver, name, start, p)
     assert solution.status is Status.CONVERGED
     assert_allclose(solution.value, root, rtol=1e-14, atol=0 if root else 1e-16)
+
+
+@each_solver
+def test_the_origin_does_not_matter(solver):
+    for offsets in [(0.003, -0.002), (0.02, 0.005), (0.0051, 0.0049)]:
+        solution = run(solver, "far", 4.2e6 + np.array(offsets))
+        assert solution.converged
+        assert_allclose(solution.value - 4.2e6, 0.005, rtol=0, atol=4 * np.spacing(4.2e6))
+
+
+@each_solver
+@pytest.mark.parametrize("p", [0, 1e-17, 1e-10, -3e-7])
+def test_a_root_near_zero_is_as_accurate_as_cancellation_allows(solver, p):
+    for start in (0.0, 0.5):
+        solution = run(solver, "cancelling", start, p)
+        assert solution.converged
+        assert_allclose(solution.value, np.log1p(p), rtol=0, atol=1e-15)
+
+
+def test_tolerances_stop_early_but_not_at_a_wrong_answer():
+    exact = run(jn.DenseLU(), "exp", 3, 2.0)
+    for tolerance in ({"rtol": 1e-2}, {"atol": 1e-2}):
+        early = run(jn.DenseLU(), "exp", 3, 2.0, **tolerance)
+        assert early.steps < exact.steps
+        assert_allclose(early.value, np.log(2), rtol=1e-4)
+    assert_allclose(run(jn.DenseLU(), "trace", (55, 1), 1e-22, rtol=1e-2).value[1], 1e-11, 1e-2)
+
+
+def test_no_root_beside_a_large_unknown_in_float32():
+    def residual(x, e, origin):
+        return (x[0] - 101325) * e[0] + ((x[1] - origin) ** 2 + 1) * e[1]
+
+    problem = jn.Problem(residual, jn.Euclidean(2))
+    for origin in (0.0, 1e5):
+        solution = jn.solve(problem, np.float32([1e5, origin + 3]), origin, throw=False)
+        assert not solution.converged
+        assert "float32" in solution.message
+
+
+def test_a_fine_chain_far_from_the_origin():
+    """Each equation holds to round-off long before the smooth error has gone."""
+    count, origin = 5001, 4.2e6
+    t = np.linspace(0, 1, count)
+
+    def element(x, e, _, origin):
+        source = 0.06 * jnp.exp((x - origin) / 0.03) @ e / (2 * (count - 1))
+        return (count - 1) * (x[1] - x[0]) * (e[1] - e[0]) - source
+
+    problem = jn.Problem(jn.Term(element, segments(count)), jn.Euclidean(), fixed=t % 1 == 0)
+    near, far = (jn.solve(problem, np.full(count, own), own).value - own for own in (0.0, origin))
+    assert_allclose(far, near, rtol=0, atol=4 * np.spacing(origin))
 
 
 @each_solver
@@ -94,8 +159,10 @@ def test_noise_in_the_residual_does_not_hide_convergence(solver):
 def test_no_root_fails_promptly(solver):
     for start in (1.0, 0.7, -30.0):
         solution = run(solver, "square", start, -1.0)
-        assert solution.status in (Status.DAMPING_TOO_SMALL, singular(solver))
+        assert solution.status is Status.LOCAL_MINIMUM
         assert solution.steps < 30
+        assert_allclose(solution.value, 0, atol=0.01)
+    assert "local minimum of the residual" in solution.message
 
 
 @each_solver
@@ -105,6 +172,12 @@ def test_no_root_fails_promptly(solver):
 )
 def test_a_tiny_step_is_no_root(solver, name, start, p):
     assert not run(solver, name, start, p).converged
+
+
+def test_a_pole_to_the_last_place_is_no_root():
+    for start in np.pi / 2 - np.spacing(1.5) * np.array([0, 1, 3, 20, 200]):
+        solution = run(jn.DenseLU(), "tan", start)
+        assert not solution.converged or np.allclose(np.tan(solution.value), 1)
 
 
 def test_a_tiny_step_within_atol_is_no_root():
@@ -156,6 +229,15 @@ def test_full_steps_return_the_last_good_iterate():
     assert solution.status is Status.NONFINITE_RESIDUAL
     assert_allclose(solution.value, 10)
     assert run(jn.DenseLU(), "square", 2**0.5, 2.0, damping=None).converged
+
+
+def test_the_paper_alone_stalls_where_the_fallback_goes_on():
+    alone, both = (run(jn.DenseLU(), "square", 0.7, -1.0, fallback=f) for f in (False, True))
+    assert alone.status is Status.DAMPING_TOO_SMALL
+    assert set(alone.history.method) == {"damped", ""}
+    taken = alone.steps - 1
+    assert_allclose(np.stack(both.history)[:, :taken], np.stack(alone.history)[:, :taken])
+    assert both.history.method[taken] == "trust region"
 
 
 def test_throw_raises_with_advice_and_keeps_the_iterate():

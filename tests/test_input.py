@@ -108,7 +108,7 @@ REFUSALS = {
     r"Points of Sphere\(2\) have shape \(2,\)": lambda: solve(manifold=jn.Sphere(2)),
     "pytree like the manifold": lambda: jn.solve(PAIR, POLE),
     "dict of manifolds": lambda: jn.solve(ONE, {"v": POLE}),
-    "real numbers": lambda: jn.solve(ONE, 1j * POLE),
+    "real and imaginary parts": lambda: jn.solve(ONE, 1j * POLE),
     "no nodes": lambda: jn.solve(ONE, np.zeros((0, 3))),
     r"real scalar, but returned float64\[3\]": lambda: solve(lambda x, e, _: x * e),
     "returned NoneType": lambda: solve(lambda x, e, _: None),

@@ -17,7 +17,7 @@ PUBLIC = {
     fem: "Integral Space energy integrate read_mesh weak_form write_vtu",
     plot: "convergence curves damping direction_field sphere_curves",
 }
-LAYERS = ["kernels", "geometry", "linalg", "system", "newton", "fem"]
+LAYERS = ["kernels", "geometry", "linalg", "system", "newton", "continuation", "fem"]
 
 
 @pytest.mark.parametrize("module", PUBLIC, ids=lambda module: module.__name__)

@@ -1,19 +1,42 @@
-"""Newton's method, and what is built on it."""
+"""Newton's method: one loop, and the methods that it drives."""
 
-from ._damping import AffineCovariant
+from ._control import choose, repeat, when
 from ._descend import descend
-from ._path import follow_path
-from ._solution import Solution, SolveError, Status
-from ._solve import solve
+from ._implicit import Inputs, differentiable
+from ._loop import Task, newton
+from ._method import Method
+from ._model import Equation
+from ._options import Options, make_options
+from ._solution import Solution, SolveError, amend, make_solution, raise_on_failure
+from ._solve import DEFAULT_DAMPING, papers_method, solve
 from ._stability import stability
+from ._status import BAD_INPUT, Status, is_among
+from .methods import AffineCovariant
 
 __all__ = [
+    "BAD_INPUT",
+    "DEFAULT_DAMPING",
     "AffineCovariant",
+    "Equation",
+    "Inputs",
+    "Method",
+    "Options",
     "Solution",
     "SolveError",
     "Status",
+    "Task",
+    "amend",
+    "choose",
     "descend",
-    "follow_path",
+    "differentiable",
+    "is_among",
+    "make_options",
+    "make_solution",
+    "newton",
+    "papers_method",
+    "raise_on_failure",
+    "repeat",
     "solve",
     "stability",
+    "when",
 ]

@@ -30,8 +30,7 @@ def descend(
     if not isinstance(steps, int) or steps < 0:
         raise ValueError(f"steps must be an integer of at least 0, but is {steps!r}.")
     prepared = prepare(problem, x0, args, NO_FACTORS)
-    if (energy := prepared.energy(problem)) is None:
-        raise ValueError("descend needs an energy: use Problem.from_energy or fem.energy.")
+    energy = prepared.energy(problem, "descend").tree
     system, x, numbers = prepared.inputs
     best, lowest, (field, node) = _compiled(
         Static(optimizer), system.plain(), energy, x, numbers, steps
@@ -53,7 +52,6 @@ def _compiled(
 ) -> tuple[Points, Array, Array]:
     optimizer = optax.with_extra_args_support(given.value)
     system, energy, x0, args = lax.stop_gradient((system, energy, x0, args))
-    unused = [jnp.zeros((f.count, *f.test_shape), system.dtype) for f in system.fields]
 
     def moved(x: Points, change: Any) -> Points:
         return system.retract(x, system.coordinates(x, system.points(jax.tree.leaves(change))))
@@ -63,9 +61,8 @@ def _compiled(
         params = system.state(x)
 
         def objective(trial: Any) -> Array:
-            return energy.evaluate(
-                moved(x, jax.tree.map(jnp.subtract, trial, params)), unused, args
-            )
+            change = jax.tree.map(jnp.subtract, trial, params)
+            return system.energy(energy, moved(x, change), args)
 
         value, gradient = jax.value_and_grad(objective)(params)
         change, state = optimizer.update(

@@ -1,6 +1,10 @@
-"""The outer loop of the paper's Algorithms 1 and 2."""
+"""The one driver: linearise, let the method step, and stop if the result is a solution.
 
-import dataclasses
+A step that looks like round-off, or that fails, is in *doubt*. It is done again with *care*: with
+round-off measured, and a diagnosis if it fails again. Most solves need neither, so a *lean*
+program leaves them out, and returns at the first doubt.
+"""
+
 from typing import Any, NamedTuple
 
 import jax
@@ -8,128 +12,147 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..kernels import Staged
 from ..system import Points, System
-from ._damping import AffineCovariant, Trial, damp
-from ._gauge import Gauge
-from ._solution import RUNNING, History, Solution, Status, make_solution
-from ._verdict import Evidence, first_that_holds, judge
+from ._control import choose, when
+from ._diagnosis import diagnose
+from ._method import Method, Move, Situation, State
+from ._model import Equation, Model
+from ._options import Options
+from ._round_off import RoundOff, Scale, measure
+from ._solution import Solution, make_solution
+from ._status import RUNNING, Kind, Status, first_that_holds
+from ._stopping import rest, step_converges
+
+_PATIENCE = 3  # tiny steps in a row
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Options:
-    """Not an Equinox module, which would take a tenth of a small solve's time to make."""
-
-    rtol: Any
-    atol: Any
-    norm: Staged | None
-    max_steps: int = dataclasses.field(metadata={"static": True})
-    damping: AffineCovariant | None = dataclasses.field(metadata={"static": True})
-    verbose: bool = dataclasses.field(metadata={"static": True})
+class Task(NamedTuple):
+    system: System
+    x0: Points
+    args: list[Array]
+    options: Options
 
 
-class _State(NamedTuple):
-    x: Points
-    alpha: Array
-    contracted: Array  # whether the last step was full, with θ ≤ 1/4
-    tiny_steps: Array
-    gauge: Gauge
-    steps: Array
-    code: Array
-    history: Array
+def newton(method: Method, task: Task) -> Solution:
+    """Iterate from the start. The value of the result is still in the form of `Points`."""
+    state, stray = begin(method, task)
+    end = iterate(method, task, state)
+    return make_solution(task.system, end.x, end.code, end.steps, end.history, stray)
 
 
-def newton(system: System, x0: Points, args: list[Array], options: Options) -> Solution:
-    """Iterate from x0. The value of the result is still in the form of `Points`."""
+def begin(method: Method, task: Task) -> tuple[State, Array]:
+    """The state before the first step, and the first node that is off its manifold."""
+    system, x0, args, options = task
     stray = system.first_stray(x0)
     code = first_that_holds(
         (stray[0] >= 0, Status.OFF_MANIFOLD), (~system.is_linear(x0, args), Status.NOT_LINEAR)
     )
     # A zero step puts a start that is off by round-off on the manifold.
-    tidy = system.retract(x0, system.zero())
-    x = [jnp.where(stray[0] >= 0, given, own) for given, own in zip(x0, tidy, strict=True)]
-    start = _State(
-        x=x,
-        alpha=jnp.asarray(options.damping.alpha if options.damping else 1, system.dtype),
-        contracted=jnp.array(False),
-        tiny_steps=jnp.zeros((), np.int32),
-        gauge=Gauge.at_start(system.magnitudes(x), options.rtol, options.atol),
-        steps=jnp.zeros((), np.int32),
-        code=code,
-        history=jnp.full((options.max_steps, 3), jnp.nan, system.dtype),
+    x = choose(stray[0] >= 0, x0, system.retract(x0, system.zero()))
+    alpha, theta = np.array([method.first_alpha, np.inf], system.dtype)
+    history = jnp.full((options.most_steps, 4), jnp.nan, system.dtype)
+    none, peak = jnp.int32(0), system.magnitudes(x)
+    return State(x, alpha, theta, peak, none, jnp.array(False), none, code, history), stray
+
+
+def iterate(method: Method, task: Task, state: State, lean: bool = False) -> State:
+    def step(state: State) -> State:
+        new = method.recover(_step(method, task, state, lean), task.x0)
+        if task.options.verbose:  # under vmap, members that have finished still pass here
+            counts = (state.code == RUNNING) & (new.steps > state.steps)
+            jax.debug.callback(_print_step, new.steps, new.history[state.steps], counts)
+        return new
+
+    def goes_on(state: State) -> Array:
+        return (state.code == RUNNING) & ~(lean & state.careful)
+
+    state = method.recover(state._replace(memory=method.memory(state.x)), task.x0)
+    return lax.while_loop(goes_on, step, state)
+
+
+def _step(method: Method, task: Task, state: State, lean: bool) -> State:
+    options, is_first = task.options, method.is_first(state)
+    is_last = state.steps + 1 >= jnp.where(is_first, options.max_steps, options.most_steps)
+    scale = Scale(now := task.system.magnitudes(state.x), jnp.maximum(now, state.peak))
+
+    equation = Equation.at(task.system, task.args, state.x)
+    factors, usable = method.factor(equation, state, scale)
+    model = Model.of(equation, factors, options.norm)
+    situation = Situation.at_first_sight(model, scale, usable)
+    if not lean:
+        situation = _examine(model, situation, task, state, is_last)
+        model = model._replace(noise=situation.round_off.step)  # type: ignore[union-attr]
+    move = method.step(model, state, situation)
+
+    trial, tiny = move.trial, situation.tiny
+    arrives = move.is_newton & step_converges(
+        model, trial, state.theta, scale, situation.round_off, options.tolerances
     )
-    end = lax.while_loop(
-        lambda state: state.code == RUNNING,
-        lambda state: _step(system, args, options, state),
-        start,
+    stays = move.may_rest & (situation.at_rest | is_first & (equation.rhs == 0).all())
+    doubt = ~state.careful & ~move.again & _is_doubtful(model, move, state, situation, is_first)
+    code = first_that_holds(
+        (~equation.complete, Status.WRONG_COUPLING),
+        (arrives | stays, Status.CONVERGED),
+        (doubt | move.again, RUNNING),
+        (~move.accepted, RUNNING if lean else diagnose(model, move, situation)),
+        (is_last, Status.TOO_MANY_STEPS),
     )
-    return make_solution(system, end.x, end.code, end.steps, History(*end.history.T), stray)
+    again = (code == RUNNING) & (doubt | move.again)
+    moves = equation.complete & ~again & (arrives | move.accepted & ~stays)
+    x = choose(moves, trial.x, state.x)
 
-
-def _step(system: System, args: list[Array], options: Options, state: _State) -> _State:
-    x, gauge = state.x, state.gauge
-
-    def norm(vector: Array, lengths: Array) -> Array:
-        return options.norm(system.tangent(x, vector), args) if options.norm else lengths.max()
-
-    # The Newton direction: Q*∘F'(x) δx + F(x) = 0.
-    rhs, operator, complete = system.linearize(x, args)
-    factors = system.plan.factor(operator)
-    direction = -factors.solve(rhs)
-    lengths = system.lengths(direction)
-    step_norm = norm(direction, lengths)
-
-    def attempt(alpha: Array) -> Trial:
-        # The simplified direction: Q*∘F'(x) δx̄ + V*(y(x₊)) F(x₊) − (1 − α) F(x) = 0.
-        x_new = system.retract(x, alpha * direction)
-        residual = system.residual(x, x_new, args)
-        simplified = factors.solve((1 - alpha) * rhs - residual)
-        left = norm(simplified, gauge.without_round_off(system.lengths(simplified), lengths))
-        theta = jnp.where(left == 0, 0 * step_norm, left / (alpha * step_norm))
-        # A direct solver that found δx fails only on a residual that is not finite.
-        outside = ~jnp.isfinite(residual).all() if system.plan.matrix_free else jnp.isnan(theta)
-        return Trial(x_new, alpha, jnp.where(outside & jnp.isfinite(step_norm), jnp.inf, theta))
-
-    confirms = state.contracted & (state.alpha == 1) & gauge.within_rtol(lengths).all()
-    if options.damping is None:
-        trial, alpha, acceptable = attempt(state.alpha), state.alpha, jnp.inf
-    else:
-        shortest = jnp.where(confirms, jnp.inf, gauge.shortest_alpha(lengths))
-        trial, alpha = damp(options.damping, attempt, x, state.alpha, shortest)
-        acceptable = options.damping.theta_acc
-    sound = complete & jnp.isfinite(lengths).all() & jnp.isfinite(trial.theta)
-    accepted = sound & ((trial.theta <= acceptable) | confirms)
-    x_new = [jnp.where(accepted, new, old) for new, old in zip(trial.x, x, strict=True)]
-
-    after = gauge.moved_to(system.magnitudes(x_new))
-    tiny_steps = jnp.where(gauge.is_tiny(lengths), state.tiny_steps + 1, 0)
-    evidence = Evidence(
-        rhs=rhs,
-        complete=complete,
-        lengths=lengths,
-        magnitudes=gauge.magnitudes,
-        within_rtol=gauge.within_rtol(lengths) | gauge.vanishes(after),
-        within_atol=step_norm <= gauge.atol,
-        tiny_steps=tiny_steps,
-        first_alpha=state.alpha,
-        trial=trial,
-        accepted=accepted,
-        confirms=confirms,
-        is_last=state.steps + 1 >= options.max_steps,
+    row = jnp.stack([model.step_norm, trial.alpha, trial.theta, move.kind], dtype=now.dtype)
+    state = state._replace(
+        x=x if lean else task.system.zeroed(x, stays & situation.zeros),
+        peak=scale.peak,
+        code=factors.release(code),
+        history=lax.dynamic_update_index_in_dim(state.history, row, state.steps, 0),
     )
-    code = factors.release(judge(system, operator, factors, evidence))
-    row = jnp.stack([step_norm, trial.alpha, trial.theta])
-    if options.verbose:
-        jax.debug.callback(_print_step, state.steps, row, state.code == RUNNING)
-    history = lax.dynamic_update_index_in_dim(state.history, row, state.steps, 0)
-    return _State(x_new, alpha, trial.contracts, tiny_steps, after, state.steps + 1, code, history)
+    repeated = state._replace(
+        tiny_steps=jnp.maximum(state.tiny_steps, tiny),
+        careful=state.careful | doubt,
+        memory=choose(move.again, move.memory, state.memory),
+    )
+    advanced = state._replace(
+        alpha=move.alpha,
+        theta=jnp.where(move.is_newton & (trial.alpha == 1), trial.theta, jnp.inf),
+        tiny_steps=jnp.where(tiny, state.tiny_steps + 1, 0),
+        careful=(state.careful | ~move.is_newton) & (tiny | situation.singular),
+        steps=state.steps + 1,
+        memory=move.memory,
+    )
+    return choose(again, repeated, advanced)
 
 
-def _print_step(index: Any, row: Any, running: Any) -> None:
-    if np.asarray(running):  # under vmap, members that have finished still pass here
-        step, (length, alpha, theta) = int(np.asarray(index)) + 1, np.asarray(row)
+def _examine(model: Model, known: Situation, task: Task, state: State, is_last: Array) -> Situation:
+    def examine() -> Situation:
+        found = measure(model, known.scale, state.steps)
+        hold, solves, zeros = rest(model, known.scale, found, task.x0, is_last)
+        singular = found.singular & ~known.tiny
+        return known._replace(
+            round_off=found,
+            equations_hold=hold,
+            at_rest=solves & ~singular,
+            singular=singular,
+            zeros=zeros,
+        )
+
+    unknown = known._replace(round_off=RoundOff.unknown(task.system.zero()))
+    return when(state.careful & known.usable, examine, unknown)
+
+
+def _is_doubtful(model: Model, move: Move, state: State, at: Situation, is_first: Any) -> Array:
+    lingers = at.tiny & (~move.trial.contracts | (state.tiny_steps + 1 >= _PATIENCE))
+    size = at.scale.peak.max()
+    explodes = (at.scale.eps ** (1 / 3) * model.lengths.max() > size) & (size > 0)
+    return ~move.accepted | lingers | is_first & explodes & (move.trial.theta > 1e-3)
+
+
+def _print_step(step: Any, row: Any, counts: Any) -> None:
+    if np.asarray(counts):
+        length, alpha, theta, kind = np.asarray(row)
         print(
-            f"step {step:3d}   |dx| {length:9.3e}   alpha {alpha:9.3e}   theta {theta:9.3e}",
+            f"step {int(np.asarray(step)):3d}   |dx| {length:9.3e}   alpha {alpha:9.3e}   "
+            f"theta {theta:9.3e}   {Kind(int(kind))!s}",
             flush=True,
         )

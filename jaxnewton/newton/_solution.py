@@ -1,7 +1,6 @@
 """What a solve returns, and how it says why it failed."""
 
 import dataclasses
-import enum
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,84 +9,38 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..system import WRONG_COUPLING, System
+from ..system import System, null_directions_in_words
+from ._status import ADVICE, BAD_INPUT, NUMERICAL, PRECISION, Kind, Status
 
 
-class Status(enum.IntEnum):
-    """Why a solve ended."""
-
-    CONVERGED = 0
-    TOO_MANY_STEPS = 1
-    DAMPING_TOO_SMALL = 2
-    SINGULAR = 3
-    NONFINITE_RESIDUAL = 4
-    NONFINITE_DERIVATIVE = 5
-    LINEAR_SOLVER_FAILED = 6
-    WRONG_COUPLING = 7
-    OFF_MANIFOLD = 8
-    NOT_LINEAR = 9
-    NOT_REACHED = 10
-
-    def __str__(self) -> str:
-        return self.name.lower().replace("_", " ")
-
-
-RUNNING = -1
-
-_ADVICE = {
-    Status.CONVERGED: "Converged.",
-    Status.TOO_MANY_STEPS: (
-        "Too many steps: no convergence within max_steps. Watch the steps with verbose=True. If "
-        "they shrink, raise max_steps, or give atol where the solution is zero. If not, start "
-        "closer to a solution, or get there with follow_path."
-    ),
-    Status.DAMPING_TOO_SMALL: (
-        "Damping too small: even the shortest step was refused. There may be no solution nearby, "
-        "or the Newton matrix turns singular on the way to it. Start elsewhere, get there with "
-        "follow_path, or run check on the last iterate."
-    ),
-    Status.SINGULAR: (
-        "The Newton matrix is singular. If the problem has a symmetry or lacks boundary data, "
-        "remove the freedom with fixed= or a constraint. If only this point is special, start "
-        "elsewhere."
-    ),
-    Status.NONFINITE_RESIDUAL: (
-        "The residual is not finite: NaN or infinite at the start, or wherever the step led. "
-        "Check args and the domain of the residual. Damping shortens steps that leave the domain."
-    ),
-    Status.NONFINITE_DERIVATIVE: (
-        "The residual is finite, but its derivative is NaN or infinite. norm, sqrt, arccos, svd "
-        "and eigh do that at special points, such as norm at zero. Use a squared norm, guard the "
-        "argument with jnp.where, or start elsewhere."
-    ),
-    Status.LINEAR_SOLVER_FAILED: (
-        "The Krylov solver failed to solve the Newton equation. Give a better preconditioner, "
-        "raise restart or max_restarts, or use a direct solver. The matrix may also be singular, "
-        "as with a symmetry or missing boundary data."
-    ),
-    Status.WRONG_COUPLING: WRONG_COUPLING,
-    Status.OFF_MANIFOLD: (
-        "The start is off its manifold, or not finite: {where}. Use manifold.project on each node."
-    ),
-    Status.NOT_LINEAR: (
-        "The residual is not linear in the test vector e. Every summand of F(x)(e) needs e "
-        "exactly once. For an energy, use Problem.from_energy."
-    ),
-    Status.NOT_REACHED: "The path ended before this point.",
-}
-_PRECISION = (
-    " This ran in float32, which may be too coarse: jax.config.update('jax_enable_x64', True)."
-)
-_NUMERICAL = (Status.TOO_MANY_STEPS, Status.DAMPING_TOO_SMALL, Status.SINGULAR)
-BAD_INPUT = (Status.WRONG_COUPLING, Status.OFF_MANIFOLD, Status.NOT_LINEAR)
-
-
-class History(NamedTuple):
-    """Entry k holds ‖δx‖, the α used and θ of step k. NaN after the last step."""
-
+class _Columns(NamedTuple):
     step_norm: Array
     alpha: Array
     theta: Array
+
+
+class History(_Columns):
+    """Entry k holds ‖δx‖, the α used and θ of step k. NaN after the last step."""
+
+    _kinds: Any = None  # not in the tuple, which programs unpack
+
+    @classmethod
+    def of(cls, step_norm: Any, alpha: Any, theta: Any, kinds: Any) -> "History":
+        history = cls(step_norm, alpha, theta)
+        history._kinds = kinds
+        return history
+
+    @property
+    def method(self) -> Any:
+        """The name of the method that took each step, and "" after the last. Under `jit`, codes."""
+        if isinstance(self._kinds, jax.core.Tracer):
+            return self._kinds
+        return np.array(["", *map(str, Kind)])[np.asarray(self._kinds)]
+
+
+jax.tree_util.register_pytree_node(
+    History, lambda own: ((*own, own._kinds), None), lambda _, leaves: History.of(*leaves)
+)
 
 
 class Solution(eqx.Module):
@@ -101,6 +54,7 @@ class Solution(eqx.Module):
     _stray: Array  # the field and node that are off their manifold
     _covered: Array  # on a path, how much of the way from the entry before was solved; else NaN
     _fields: tuple[tuple[str, str, tuple[int, ...]], ...] = eqx.field(static=True)
+    _nullity: int = eqx.field(static=True, default=0)  # of a singular matrix, if it was counted
 
     @property
     def status(self) -> Any:
@@ -114,15 +68,18 @@ class Solution(eqx.Module):
         """The cause and advice, in words. For a batch or a path, those of the first failure."""
         codes = np.asarray(self._code)
         if not codes.any():
-            return _ADVICE[Status.CONVERGED]
+            return ADVICE[Status.CONVERGED]
         index = tuple(int(i) for i in np.argwhere(codes != 0)[0])
         status = Status(codes[index])
         field, node = np.asarray(self._stray)[index]
         name, manifold, shape = self._fields[field]
         place = ", ".join(map(str, np.unravel_index(max(node, 0), shape or 1)))
-        text = _ADVICE[status].format(where=f"node {place} of {name} is not on {manifold}")
-        if status in _NUMERICAL and self.history.alpha.dtype == np.float32:
-            text += _PRECISION
+        text = ADVICE[status].format(
+            where=f"node {place} of {name} is not on {manifold}",
+            nullity=null_directions_in_words(self._nullity),
+        )
+        if status in NUMERICAL and self.history.alpha.dtype == np.float32:
+            text += PRECISION
         covered = np.asarray(self._covered)[index]
         if not np.isnan(covered):
             entry = index[-1]
@@ -136,8 +93,10 @@ class Solution(eqx.Module):
 
 
 def make_solution(
-    system: System, value: Any, code: Array, steps: Array, history: History, stray: Array
+    system: System, value: Any, code: Array, steps: Array, rows: Array, stray: Array
 ) -> Solution:
+    *columns, kinds = jnp.where(jnp.arange(len(rows))[None] < steps, rows.T, jnp.nan)
+    history = History.of(*columns, jnp.nan_to_num(kinds).astype(np.int8))  # type: ignore[call-arg]
     fields = tuple((f.name, f.description, f.node_shape) for f in system.fields)
     covered = jnp.full((), jnp.nan, system.dtype)
     return Solution(value, code == 0, steps, history, code, stray, covered, fields)

@@ -1,23 +1,27 @@
-"""The public `solve`: check the options, run the compiled loop, attach derivatives."""
+"""The public `solve`: check the options, and run as little of the compiled loop as will do."""
 
-import numbers
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..kernels import Static, compiled
+from ..kernels import Static, compiled, is_eager
 from ..linalg import LinearSolver, host_errors
-from ..system import Prepared, Problem, prepare
-from ._damping import AffineCovariant
+from ..system import Prepared, Problem, null_directions, prepare
 from ._implicit import Inputs, differentiable
-from ._loop import Options, newton
-from ._solution import Solution, amend, raise_on_failure
+from ._loop import Task, begin, iterate
+from ._method import Method, State
+from ._options import Options, make_options
+from ._solution import Solution, amend, make_solution, raise_on_failure
+from ._status import BAD_INPUT, RUNNING, Status
+from .methods import AffineCovariant, Damped, FullSteps, WithFallback
 
 DEFAULT_DAMPING = AffineCovariant()
+_STEPS, _FALLBACK_STEPS = 100, 200
 
 
 def solve(
@@ -27,8 +31,9 @@ def solve(
     *,
     rtol: float | None = None,
     atol: float | None = None,
-    max_steps: int = 100,
+    max_steps: int | None = None,
     damping: AffineCovariant | None = DEFAULT_DAMPING,
+    fallback: bool = True,
     linear_solver: LinearSolver | None = None,
     norm: Callable[[Any], Array] | None = None,
     verbose: bool = False,
@@ -40,10 +45,12 @@ def solve(
         problem: what to solve.
         x0: the start, which also holds the values of fixed nodes.
         args: any pytree, passed on to the residual.
-        rtol: stop at a step this small relative to each leaf of x. The default is √eps.
-        atol: also stop at a step whose norm is this small. The default is zero.
-        max_steps: the most Newton steps.
-        damping: the paper's Algorithm 2; or None for full steps, Algorithm 1.
+        rtol: stop early, at a step this small relative to each leaf of x. By default every unknown
+            is solved to round-off.
+        atol: stop early, at a step whose norm is this small.
+        max_steps: the most steps in all. By default 100, and 200 more for the fallback.
+        damping: the paper's Algorithm 2; or None for full steps alone, Algorithm 1.
+        fallback: where Algorithm 2 stalls or creeps, go on by a trust region or by full steps.
         linear_solver: by default chosen from the structure and the platform.
         norm: `norm(dx)` of a tangent vector shaped like x, for θ and `atol`. The default is the
             largest norm at a node.
@@ -51,69 +58,89 @@ def solve(
         throw: raise `SolveError` on failure, or else report it in the result's `status`.
     """
     prepared = prepare(problem, x0, args, linear_solver)
-    options = make_options(prepared, rtol, atol, max_steps, damping, norm, verbose)
-    built = prepared.built
+    if not isinstance(fallback, bool | np.bool_):
+        raise TypeError(f"fallback must be True or False, not {fallback!r}.")
+    programs = _programs(damping, bool(fallback))
+    further = _FALLBACK_STEPS * (max_steps is None and programs.whole is not programs.careful)
+    steps = _STEPS if max_steps is None else max_steps
+    options = make_options(prepared, rtol, atol, steps, norm, verbose, further)
+    inputs = prepared.built.recipe, prepared.built.arrays, prepared.x, prepared.args, options
     with host_errors():
-        solution = _compiled(built.recipe, built.arrays, prepared.x, prepared.args, options)
-        jax.block_until_ready(solution.converged)
+        if is_eager():
+            solution = _lazily(programs, inputs)
+            solution = _with_nullity(solution, prepared)
+        else:
+            solution, _ = _solve(programs.whole, *inputs, None)
     return raise_on_failure(solution) if throw else solution
 
 
-@compiled
-def _compiled(
-    recipe: Static, arrays: list[Array], x0: list[Array], args: list[Array], options: Options
-) -> Solution:
-    system = recipe.value.unflatten(arrays)
-    inputs = Inputs(system, system.points(x0), args)
-    with jax.default_matmul_precision("highest"):
-        solution = newton(*lax.stop_gradient((*inputs, options)))
-        value = differentiable(inputs, solution.value, solution.converged)
-    return amend(solution, value=system.state(value))
-
-
-def make_options(
-    prepared: Prepared,
-    rtol: Any,
-    atol: Any,
-    max_steps: int,
-    damping: AffineCovariant | None,
-    norm: Callable[[Any], Array] | None,
-    verbose: bool,
-) -> Options:
-    if not isinstance(max_steps, numbers.Integral) or max_steps < 1:
-        raise ValueError(f"max_steps must be a positive integer, but is {max_steps!r}.")
+def papers_method(damping: Any) -> Method:
     if not isinstance(damping, AffineCovariant | None):
         raise TypeError(f"damping must be AffineCovariant(...) or None, not {damping!r}.")
-    dtype = prepared.system.dtype
-    rtol, atol = _tolerance("rtol", rtol, dtype), _tolerance("atol", atol, dtype)
-    if dtype == np.float32:
-        _require_precision(prepared, rtol, atol)
-    staged = None
-    if norm is not None:
-        staged = prepared.stage(lambda dx, _: jnp.asarray(norm(dx), dtype), states=1)
-        if staged.outputs.shape != ():
-            raise ValueError(f"norm must return a scalar, not shape {staged.outputs.shape}.")
-    return Options(rtol, atol, staged, int(max_steps), damping, bool(verbose))
+    return FullSteps() if damping is None else Damped(damping)
 
 
-def _tolerance(name: str, value: Any, dtype: np.dtype) -> Any:
-    if value is None or isinstance(value, jax.core.Tracer):
-        return value
-    if not 0 <= value < np.inf:
-        raise ValueError(f"{name} must be zero or positive, but is {value}.")
-    return np.asarray(value, dtype)
+class _Programs(NamedTuple):
+    """Each is a method, and whether its loop is lean. Each does all that the one before does."""
+
+    lean: Static
+    careful: Static
+    whole: Static
 
 
-def _require_precision(prepared: Prepared, rtol: Any, atol: Any) -> None:
-    if any(isinstance(a, jax.core.Tracer) for a in (rtol, atol)):
-        return
-    eps = np.finfo(np.float32).eps
-    too_fine = rtol and rtol < eps
-    if atol and not rtol and not any(isinstance(a, jax.core.Tracer) for a in prepared.x):
-        too_fine = atol < eps * min(np.abs(np.asarray(a)).max() for a in prepared.x)
-    if too_fine:
-        raise ValueError(
-            f"A tolerance of {rtol or atol:.1e} is beyond the precision of float32, {eps:.1e} "
-            "relative. Loosen it, or call jax.config.update('jax_enable_x64', True) and pass a "
-            "float64 start."
+@functools.lru_cache(16)
+def _programs(damping: AffineCovariant | None, fallback: bool) -> _Programs:
+    lean, careful = (Static((papers_method(damping), lean)) for lean in (True, False))
+    rescued = fallback and damping is not None
+    return _Programs(lean, careful, Static((WithFallback(damping), False)) if rescued else careful)  # type: ignore[arg-type]
+
+
+def _lazily(programs: _Programs, inputs: tuple[Any, ...]) -> Solution:
+    """Compile care only for a solve that is in doubt, and the fallback only for one that fails."""
+    solution, state = so_far = _solve(programs.lean, *inputs, None)
+    code, options = int(np.asarray(solution._code)), inputs[-1]
+    creeps = code == Status.TOO_MANY_STEPS and options.most_steps > options.max_steps
+    if code != RUNNING and not creeps:
+        return solution
+    if code == RUNNING and np.asarray(state.tiny_steps) and not options.verbose:
+        solution, _ = _solve(programs.careful, *inputs, so_far)
+        if solution.status in (Status.CONVERGED, *BAD_INPUT) or programs.whole is programs.careful:
+            return solution
+    return _solve(programs.whole, *inputs, so_far)[0]
+
+
+@compiled
+def _solve(
+    program: Static,
+    recipe: Static,
+    arrays: list[Array],
+    x0: list[Array],
+    args: list[Array],
+    options: Options,
+    so_far: tuple[Solution, State] | None,
+) -> tuple[Solution, State]:
+    """The solution, and what else a later program needs to go on from it."""
+    (method, lean), system = program.value, recipe.value.unflatten(arrays)
+    inputs = Inputs(system, system.points(x0), args)
+    task = Task(*lax.stop_gradient((*inputs, options)))
+    if so_far is None:
+        state, stray = begin(method, task)
+    else:
+        solution, state = so_far
+        state, stray = (
+            state._replace(x=system.points(jax.tree.leaves(solution.value))),
+            solution._stray,
         )
+        rows = jnp.stack(jax.tree.leaves(solution.history), axis=1, dtype=system.dtype)
+        state = state._replace(steps=solution.steps, code=solution._code, history=rows)
+    state = iterate(method, task, state, lean)
+    x = differentiable(inputs, state.x, state.code == Status.CONVERGED.value)
+    solution = make_solution(system, system.state(x), state.code, state.steps, state.history, stray)
+    return solution, state._replace(x=None, steps=None, code=None, history=None, memory=None)  # type: ignore[arg-type]
+
+
+def _with_nullity(solution: Solution, prepared: Prepared) -> Solution:
+    if solution.status is not Status.SINGULAR:
+        return solution
+    at_end = prepared._replace(x=jax.tree.leaves(solution.value))
+    return amend(solution, _nullity=null_directions(at_end))

@@ -7,11 +7,14 @@ from ._inputs import lists_as_arrays
 from ._linearize import WRONG_COUPLING, linearize, multiplier
 from ._prepare import NO_FACTORS, Prepared, prepare
 from ._problem import Known, Problem, Term, as_arrays, scalar
-from ._system import SINGULAR, System
+from ._residual import probe
+from ._singular import SINGULAR, SYMMETRY, null_directions, null_directions_in_words, sensitivity
+from ._system import System
 
 __all__ = [
     "NO_FACTORS",
     "SINGULAR",
+    "SYMMETRY",
     "WRONG_COUPLING",
     "Assembly",
     "Known",
@@ -25,6 +28,10 @@ __all__ = [
     "linearize",
     "lists_as_arrays",
     "multiplier",
+    "null_directions",
+    "null_directions_in_words",
     "prepare",
+    "probe",
     "scalar",
+    "sensitivity",
 ]

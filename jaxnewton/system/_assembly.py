@@ -26,7 +26,9 @@ class Base(NamedTuple):
 
 class Assembly(eqx.Module):
     @abc.abstractmethod
-    def evaluate(self, x: Points, e: Points, args: list[Array]) -> Array:
+    def evaluate(
+        self, x: Points, e: Points, args: list[Array], style: Style = Style.DIFFERENTIABLE
+    ) -> Array:
         """F(x)(e)."""
 
     @abc.abstractmethod
@@ -40,6 +42,10 @@ class Assembly(eqx.Module):
     @abc.abstractmethod
     def action(self, base: Base, c: Points) -> Points:
         """The matrix times c, without the matrix."""
+
+    @abc.abstractmethod
+    def product(self, entries: Sequence[Array], c: Points) -> Points:
+        """The matrix with these entries, times c."""
 
     @abc.abstractmethod
     def is_linear(self, base: Base) -> Array:

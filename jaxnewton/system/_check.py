@@ -15,10 +15,11 @@ from ..kernels import compiled
 from ..linalg import TooLarge
 from ._field import Geometry, Points, geometries
 from ._linearize import WRONG_COUPLING
-from ._prepare import NO_FACTORS, prepare
+from ._prepare import NO_FACTORS, Prepared, prepare
 from ._problem import Problem
 from ._residual import probe
-from ._system import SINGULAR, System
+from ._singular import SINGULAR, SYMMETRY, null_directions, null_directions_in_words, sensitivity
+from ._system import System
 
 _NODES_SAMPLED = 32
 
@@ -91,7 +92,7 @@ def _findings(problem: Problem, x: Any, args: Any) -> Iterator[Finding]:
     fault = "The residual is not linear in e: every summand needs e exactly once."
     yield _finding("linear", "The residual is linear in e.", (linear, fault))
     if linear:
-        yield from _matrix_findings(system, points, numbers)
+        yield from _matrix_findings(prepared)
 
 
 def _geometry_findings(geometry: Geometry, sample: Array, args: Any) -> Iterator[Finding]:
@@ -159,14 +160,11 @@ def _test_matrix(system: System, x: Points, args: list[Array], lengths: Array) -
         "remainders": jax.lax.map(remainder, lengths),
         "size": abs(slope).max() + abs(rhs).max(),
     }
-    if not system.plan.matrix_free:
-        factors = system.plan.factor(operator)
-        noise = factors.release(system.round_off(operator, factors, scales)[0])
-        results["error"] = noise.max() / scales.max()
     return results
 
 
-def _matrix_findings(system: System, x: Points, args: list[Array]) -> Iterator[Finding]:
+def _matrix_findings(prepared: Prepared) -> Iterator[Finding]:
+    system, x, args = prepared.inputs
     eps = np.finfo(system.dtype).eps
     lengths = np.geomspace(0.1, 10 * eps**0.5, 7).astype(system.dtype)
     results = jax.device_get(_test_matrix(system, x, args, lengths))
@@ -191,11 +189,11 @@ def _matrix_findings(system: System, x: Points, args: list[Array]) -> Iterator[F
 
     if not results["complete"]:
         yield Finding("coupling", False, WRONG_COUPLING)
-    elif "error" not in results:
+    elif system.plan.matrix_free and prepared.built.pattern.full:
         yield Finding("singular", True, "Not tested: the problem is too large for a dense matrix.")
+    elif (error := float(sensitivity(system, x, args))) <= SINGULAR:
+        good = f"The matrix is regular: round-off moves x by about {error:.0e} of its size."
+        yield Finding("singular", True, good)
     else:
-        good = (
-            f"The matrix is regular: round-off moves x by about {results['error']:.0e} of its size."
-        )
-        fault = "The Newton matrix is singular at x, as with a symmetry or missing boundary data."
-        yield _finding("singular", good, (results["error"] <= SINGULAR, fault))
+        count = null_directions_in_words(null_directions(prepared))
+        yield Finding("singular", False, f"The Newton matrix is singular at x{count}. {SYMMETRY}")

@@ -25,6 +25,7 @@ class Field(eqx.Module):
     node_shape: tuple[int, ...] = eqx.field(static=True)
     point_shape: tuple[int, ...] = eqx.field(static=True)
     dim: int = eqx.field(static=True)
+    is_flat: bool = eqx.field(static=True)  # whether its coordinates are the entries of x
     tangent: Staged  # (y, c) -> B c
     coordinates: Staged  # (y, z) -> c of the tangent part of z
     retract: Staged  # (y, v) -> R_y(v)
@@ -141,6 +142,7 @@ def make_field(
         node_shape,
         shape,
         dim,
+        type(manifold) is Euclidean,
         staged(manifold.tangent, point, c),
         staged(coordinates, point, point),
         staged(manifold.retract, point, point),

@@ -10,20 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..kernels import Index, Staged, as_index, stage
+from ..kernels import Index, Staged, Style, as_index, stage
 from ..linalg import Stencil
 from ._assembly import Assembly, Base, is_homogeneous
 from ._colouring import colour
 from ._field import Field, Points
 from ._inputs import Arguments
 from ._problem import scalar
-from ._residual import Transported, probe
+from ._residual import Transported, flatten, probe, unflatten
 
 
 class PlainAssembly(Assembly):
     function: Staged
 
-    def evaluate(self, x: Points, e: Points, args: list[Array]) -> Array:
+    def evaluate(
+        self, x: Points, e: Points, args: list[Array], style: Style = Style.DIFFERENTIABLE
+    ) -> Array:
         return self.function(x, e, args)
 
     def residual(self, base: Base, xi: Points) -> Points:
@@ -35,6 +37,9 @@ class PlainAssembly(Assembly):
 
     def action(self, base: Base, c: Points) -> Points:
         return self._at(base).action(c)
+
+    def product(self, entries: Sequence[Array], c: Points) -> Points:
+        return unflatten(jnp.sum(entries[0][0] * flatten(c)[None], axis=1), c)
 
     def is_linear(self, base: Base) -> Array:
         shapes = [(field.count, *field.test_shape) for field in base.fields]
@@ -78,16 +83,19 @@ class ColouredAssembly(PlainAssembly):
         sums = self._column_sums(base)
         return [_pick(sums[i][i], self.colours[: f.count]) for i, f in enumerate(base.fields)]
 
+    def product(self, entries: Sequence[Array], c: Points) -> Points:
+        totals = list(map(jnp.zeros_like, c))
+        for pair, blocks in zip(self.pairs, entries, strict=True):
+            terms = blocks * pair.columns.take(c[pair.column_field])[:, None, :]
+            totals[pair.row_field] = pair.rows.add(totals[pair.row_field], terms.sum(axis=2))
+        return totals
+
     def is_complete(self, base: Base, entries: list[Array]) -> Array:
         """Compare the entries with one more `jvp`, in which no two nodes look alike."""
         zero = self._at(base).zero()
         c = [probe(own.shape, own.dtype, seed) for seed, own in enumerate(zero)]
-        product, size = list(zero), list(zero)
-        for pair, blocks in zip(self.pairs, entries, strict=True):
-            terms = blocks * pair.columns.take(c[pair.column_field])[:, None, :]
-            i = pair.row_field
-            product[i] = pair.rows.add(product[i], terms.sum(axis=2))
-            size[i] = pair.rows.add(size[i], abs(terms).sum(axis=2))
+        product = self.product(entries, c)
+        size = self.product(list(map(abs, entries)), list(map(abs, c)))
         eps = jnp.finfo(zero[0].dtype).eps
         wrong = [
             (abs(got - true) > eps**0.6 * scale + 100 * eps * scale.max()).any()

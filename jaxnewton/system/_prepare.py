@@ -19,14 +19,21 @@ from ._system import System
 from ._terms import make_terms
 
 
-class _Built:
-    """A system, flattened once: a warm solve of a small problem would otherwise be all Python."""
+class Flat:
+    """A pytree, flattened once: a warm solve of a small problem would otherwise be all Python."""
 
-    def __init__(self, system: System, pattern: Pattern) -> None:
-        self.system, self.pattern = system, pattern
-        self.arrays, treedef = jax.tree.flatten(system)
+    def __init__(self, tree: Any) -> None:
+        self.tree = tree
+        self.arrays, treedef = jax.tree.flatten(tree)
         self.recipe = Static(treedef)  # all but the arrays
         self.is_traced = any(isinstance(a, jax.core.Tracer) for a in self.arrays)
+
+
+class _Built(Flat):
+    def __init__(self, system: System, pattern: Pattern) -> None:
+        super().__init__(system)
+        self.system, self.pattern = system, pattern
+        self.energy: Flat | None = None
 
 
 class Prepared(NamedTuple):
@@ -55,13 +62,20 @@ class Prepared(NamedTuple):
 
         return stage(flat, *[points] * states, _shapes(self.args))
 
-    def energy(self, problem: Problem) -> Assembly | None:
-        """An assembly whose `evaluate` is the energy, if the problem has one."""
+    def energy(self, problem: Problem, caller: str) -> Flat:
+        """An assembly whose `evaluate` is the energy."""
+        if self.built.energy is not None:
+            return self.built.energy
         if (energy := energy_of(problem)) is None:
-            return None
+            raise ValueError(
+                f"{caller} needs an energy: use Problem.from_energy or fem.energy. Forces without "
+                "one have no minimum, and solve finds where they balance."
+            )
         system = self.system
         context = system.tree, system.fields, system.dtype, _shapes(self.args), self.arguments
-        return _make_assembly(energy, None, *context)[0]
+        flat = Flat(_make_assembly(energy, None, *context)[0])
+        self.built.energy = None if flat.is_traced else flat
+        return flat
 
 
 # For callers that solve no linear system: the plan that costs nothing and refuses nothing.

@@ -44,7 +44,8 @@ class Transported(NamedTuple):
             return field.test_vector(y, k, self.args) + turn
 
         v = [jax.vmap(f.tangent)(*own) for f, *own in zip(self.fields, self.x, c, strict=True)]
-        return self._tested(list(map(jnp.add, self.x, v)), transported, v)
+        moved = [y - (0 - own) for y, own in zip(self.x, v, strict=True)]  # y + 0 would lose a −0
+        return self._tested(moved, transported, v)
 
     def _tested(self, xi: Points, test: Callable[..., Array], nodal: Points) -> Points:
         """F(ξ) on the test vectors. F is linear in them, so one reverse pass gives every k."""
@@ -90,12 +91,14 @@ def unflatten(vector: Array, like: Points) -> Points:
     return [part.reshape(model.shape) for part, model in zip(parts, like, strict=True)]
 
 
-def probe(shape: tuple[int, ...], dtype: np.dtype, seed: int = 0) -> Array:
+def probe(shape: tuple[int, ...], dtype: np.dtype, seed: int | Array = 0) -> Array:
     """A fixed vector without structure, with entries of size 0.5 to 1.
 
     An integer hash compiles in a fraction of the time that `jax.random` takes.
     """
-    bits = jnp.arange(math.prod(shape), dtype=np.uint32) + np.uint32(1 + 0x61C88647 * seed % 2**31)
+    bits = jnp.arange(math.prod(shape), dtype=np.uint32) + (
+        jnp.uint32(seed) * np.uint32(0x61C88647) + 1
+    )
     for factor in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
         bits = (bits ^ (bits >> 15)) * np.uint32(factor)
     half = (bits.astype(dtype) * 2.0**-32 - 0.5).reshape(shape)

@@ -9,17 +9,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..geometry import TOLERANCE
 from ..kernels import Staged, Style, map_rows
-from ..linalg import Factors, Operator, Plan
+from ..linalg import Operator, Plan
 from ._assembly import Assembly, Base
 from ._field import Field, Points
 from ._residual import flatten, probe, unflatten
 
-# A matrix counts as singular if round-off would move x by more than this fraction of its size.
-SINGULAR = 1e-3
+# Of a matrix without entries, so many products estimate the size of each row.
+_PROBES = 4
 
 
 class System(eqx.Module):
@@ -81,6 +81,24 @@ class System(eqx.Module):
         )
         return rhs, operator, complete
 
+    def product(self, x: Points, args: list[Array], operator: Operator, vector: Array) -> Array:
+        """The matrix times a vector, in a form that JAX can transpose."""
+        if not operator.entries:
+            return self.plain().action(x, args, vector)
+        return flatten(self.assembly.product(operator.entries, self.split(vector)))
+
+    def bound(self, operator: Operator, sizes: Array) -> Array:
+        """|A| times a vector of sizes. Without entries, an estimate of that."""
+        if operator.entries:
+            absolute = list(map(abs, operator.entries))
+            return flatten(self.assembly.product(absolute, self.split(sizes)))
+
+        def largest(seed: Array, so_far: Array) -> Array:
+            terms = operator.apply(sizes * probe(sizes.shape, self.dtype, seed))
+            return jnp.maximum(so_far, abs(terms))
+
+        return lax.fori_loop(0, _PROBES, largest, jnp.zeros_like(sizes))
+
     def retract(self, x: Points, vector: Array) -> Points:
         """R_x(B c). What is fixed keeps its bits."""
 
@@ -106,10 +124,38 @@ class System(eqx.Module):
         return jnp.sqrt(jnp.stack([_largest(_squares(c)) for c in self.split(vector)]))
 
     def magnitudes(self, x: Points) -> Array:
-        """For each field, the length that relative tolerances refer to."""
-        return jnp.stack(
-            [_largest(m) for m in self._nodewise(lambda field, y: field.magnitude(y), x)]
+        """For each field, the largest magnitude of a node."""
+        return jnp.stack([_largest(m) for m in self._magnitudes(x)])
+
+    def sizes(self, x: Points, least: Array) -> Array:
+        """For each unknown, the size that it is rounded to.
+
+        A Euclidean entry has its own. On a curved manifold it is that of the node, plus `least`.
+        """
+        return flatten(
+            [
+                abs(y) if field.is_flat else jnp.repeat(magnitudes + own, field.dim)
+                for field, y, magnitudes, own in zip(
+                    self.fields, x, self._magnitudes(x), least, strict=True
+                )
+            ]
         )
+
+    def spread(self, by_field: Any) -> Array:
+        """For each unknown, the value of its field."""
+        pairs = zip(self.fields, by_field, strict=True)
+        return flatten([jnp.full(field.count * field.dim, value) for field, value in pairs])
+
+    @property
+    def curved(self) -> np.ndarray:
+        return np.array([not field.is_flat for field in self.fields])
+
+    def zeroed(self, x: Points, chosen: Array) -> Points:
+        """x, with the chosen Euclidean unknowns set to zero."""
+        return [
+            jnp.where(own.reshape(y.shape), 0, y) if field.is_flat else y
+            for field, y, own in zip(self.fields, x, self.split(chosen), strict=True)
+        ]
 
     def first_stray(self, x: Points) -> Array:
         """The field and the node of the first point that is off its manifold, or (-1, -1)."""
@@ -124,21 +170,9 @@ class System(eqx.Module):
     def is_linear(self, x: Points, args: list[Array]) -> Array:
         return self.assembly.is_linear(self._base(x, args))
 
-    def round_off(self, operator: Operator, factors: Factors, scales: Array) -> tuple[Array, Array]:
-        """How far round-off in F would move fields of size `scales`; and if the matrix is finite.
-
-        The factors of a singular matrix give finite garbage, which shows here as an error as large
-        as x itself. It costs one product and one solve.
-        """
-        terms = operator.apply(self.scaled_probe(scales))
-        error = self.lengths(factors.solve(terms * probe(terms.shape, self.dtype, seed=1)))
-        return jnp.finfo(self.dtype).eps * error, jnp.isfinite(terms).all()
-
-    def scaled_probe(self, scales: Array) -> Array:
+    def scaled_probe(self, scales: Array, seed: int = 0) -> Array:
         """A step without structure, of about the given size in each field."""
-        return flatten(
-            list(map(jnp.multiply, scales, self.split(probe(self.zero().shape, self.dtype))))
-        )
+        return self.spread(scales) * probe(self.zero().shape, self.dtype, seed)
 
     def plain(self) -> "System":
         """The same system without kernels, so that it can be differentiated."""
@@ -146,8 +180,14 @@ class System(eqx.Module):
 
     def covector(self, x: Points, args: list[Array]) -> Points:
         """F(x) in the surrounding space."""
-        e = [jnp.zeros((field.count, *field.test_shape), self.dtype) for field in self.fields]
-        return jax.grad(lambda e: self.assembly.evaluate(x, e, args))(e)
+        return jax.grad(lambda e: self.assembly.evaluate(x, e, args))(self._no_tests())
+
+    def energy(self, energy: Assembly, x: Points, args: list[Array]) -> Array:
+        """The value of an assembly that ignores its test vector."""
+        return energy.evaluate(x, self._no_tests(), args, self.style)
+
+    def _no_tests(self) -> Points:
+        return [jnp.zeros((field.count, *field.test_shape), self.dtype) for field in self.fields]
 
     def _constants(self, field: Field, nodes: Array) -> Array | None:
         """For each node, the coordinates of the surrounding space's unit vectors, as columns."""
@@ -163,6 +203,9 @@ class System(eqx.Module):
 
     def _base(self, x: Points, args: list[Array]) -> Base:
         return Base(self.fields, self.free, x, args, self.style)
+
+    def _magnitudes(self, x: Points) -> Points:
+        return self._nodewise(lambda field, y: field.magnitude(y), x)
 
     def _nodewise(self, function: Callable[..., Array], *nodal: Points) -> Points:
         def at_nodes(field: Field, *arrays: Array) -> Array:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..kernels import Index, Staged, as_index, map_rows, on_device, stage
+from ..kernels import Index, Staged, Style, as_index, map_rows, on_device, stage
 from ..linalg import Stencil
 from ._assembly import Assembly, Base, is_homogeneous
 from ._field import Field, Points
@@ -49,6 +49,13 @@ class _Elements(eqx.Module):
         gathered = map(self.gather, (base.free, base.x, *nodal))
         return map_rows(element, self.data, *gathered, style=base.style)
 
+    def product(self, matrices: Array, c: Points) -> Points:
+        local = _stacked(self.gather(c), axis=1)
+        columns = jnp.concatenate([own.reshape(len(own), -1) for own in local], axis=1)
+        rows = jnp.sum(matrices * columns[:, None, :], axis=2)
+        parts = jnp.split(rows, np.cumsum([own[0].size for own in local])[:-1], axis=1)
+        return [part.reshape(own.shape) for part, own in zip(parts, local, strict=True)]
+
     def is_linear(self, base: Base) -> Array:
         rows = self.data, self.gather(base.x)
         stride = -(-len(rows[1][0][0]) // _ROWS_TESTED_FOR_LINEARITY)
@@ -70,10 +77,14 @@ class _Elements(eqx.Module):
 class TermAssembly(Assembly):
     terms: list[_Elements]
 
-    def evaluate(self, x: Points, e: Points, args: list[Array]) -> Array:
+    def evaluate(
+        self, x: Points, e: Points, args: list[Array], style: Style = Style.DIFFERENTIABLE
+    ) -> Array:
         def total(term: _Elements) -> Array:
-            local = (_stacked(term.gather(nodal), axis=1) for nodal in (x, e))
-            return jax.vmap(term.call, (0, None, 0, 0))(term.data, args, *local).sum()
+            def element(data: Any, *gathered: list[list[Array]]) -> Array:
+                return term.call(data, args, *map(_stacked, gathered))
+
+            return map_rows(element, term.data, term.gather(x), term.gather(e), style=style).sum()
 
         return sum(map(total, self.terms), jnp.zeros((), x[0].dtype))
 
@@ -86,6 +97,12 @@ class TermAssembly(Assembly):
 
     def action(self, base: Base, c: Points) -> Points:
         return self._sum(base, [term.map(Transported.action, base, c) for term in self.terms])
+
+    def product(self, entries: Sequence[Array], c: Points) -> Points:
+        totals = list(map(jnp.zeros_like, c))
+        for term, matrices in zip(self.terms, entries, strict=True):
+            totals = term.scatter(totals, term.product(matrices, c))
+        return totals
 
     def is_linear(self, base: Base) -> Array:
         return jnp.array([term.is_linear(base) for term in self.terms]).all()

@@ -1,30 +1,20 @@
-"""The choice of the damping factor α: the inner loop of the paper's Algorithm 2."""
+"""The paper's Algorithm 2: affine covariant damping."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from ..system import Points
+from .._control import repeat
+from .._method import Method, Move, Situation, State
+from .._model import Model, Trial
+from .._status import Kind
 
 # Far from θ's linear model, as with an exponential, one trial would cut α to nothing.
 _LARGEST_CUT = 100
 # After a refusal, a θ this far below theta_des shows a kink between the two trials.
 _KINK = 1 / 50
-
-
-class Trial(NamedTuple):
-    """x₊ = R_x(α δx). θ is infinite if F(x₊) is not finite, and NaN if a linear solve failed."""
-
-    x: Points
-    alpha: Array
-    theta: Array
-
-    @property
-    def contracts(self) -> Array:
-        return (self.alpha == 1) & (self.theta <= 1 / 4)
 
 
 class AffineCovariant(eqx.Module):
@@ -52,28 +42,38 @@ class AffineCovariant(eqx.Module):
             )
 
 
-def damp(
-    damping: AffineCovariant,
-    attempt: Callable[[Array], Trial],
-    x: Points,
-    alpha: Array,
-    shortest: Array,
-) -> tuple[Trial, Array]:
-    """Try steps until one is accepted, or α falls below `shortest`. Also returns the next α."""
-    shortest = jnp.maximum(damping.alpha_fail, shortest)
+class Damped(Method):
+    damping: AffineCovariant
+
+    @property
+    def first_alpha(self) -> float:
+        return self.damping.alpha
+
+    def step(self, model: Model, state: State, situation: Situation) -> Move:
+        trial, alpha = damp(self.damping, model, state.alpha, is_futile(state, situation))
+        accepted = (trial.theta <= self.damping.theta_acc) & ~situation.singular
+        return Move(trial, Kind.DAMPED, accepted, alpha)
+
+
+def is_futile(state: State, situation: Situation) -> Array:
+    """Whether a second trial is: no α tames round-off, and a doubt must be settled first."""
+    return situation.at_rest | situation.singular | situation.tiny & ~state.careful
+
+
+def damp(damping: AffineCovariant, model: Model, alpha: Array, once: Array) -> tuple[Trial, Array]:
+    """Try steps until one is accepted, or α is too small. Also returns the next α."""
 
     def try_step(state: Any) -> Any:
-        _, alpha, bracket, _ = state
-        trial = attempt(alpha)
+        _, alpha, bracket = state
+        trial = model.trial(alpha)
         factor = jnp.maximum(damping.theta_des / trial.theta, 1 / _LARGEST_CUT)
         alpha = jnp.minimum(1, alpha * jnp.where(jnp.isinf(trial.theta), 0.5, factor))
-        again = (trial.theta > damping.theta_acc) & (alpha >= shortest)
+        again = (trial.theta > damping.theta_acc) & (alpha >= damping.alpha_fail)
         bracket, middle, bisect = _around_kink(damping, bracket, trial)
-        return trial, jnp.where(bisect, middle, alpha), bracket, again | bisect
+        return (trial, jnp.where(bisect, middle, alpha), bracket), (again | bisect) & ~once
 
     zero = jnp.zeros_like(alpha)
-    start = Trial(x, zero, zero), alpha, (zero, zero), jnp.array(True)
-    return lax.while_loop(lambda state: state[-1], try_step, start)[:2]
+    return repeat(try_step, (model.no_trial(), alpha, (zero, zero)))[:2]
 
 
 def _around_kink(
@@ -84,7 +84,7 @@ def _around_kink(
     The bracket holds the largest α that fell short of a kink and the smallest that was refused,
     or zeros. Returns the new bracket, the α within it, and whether to try that.
     """
-    (short, long), (_, alpha, theta) = bracket, trial
+    (short, long), alpha, theta = bracket, trial.alpha, trial.theta
     close = 1 + float(jnp.finfo(alpha.dtype).eps) ** 0.5
     refused = theta > damping.theta_acc
     falls_short = (theta < _KINK * damping.theta_des) & (long > close * alpha)

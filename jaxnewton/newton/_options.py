@@ -1,0 +1,74 @@
+"""The options that all solves share, checked."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..kernels import Staged
+from ..system import Prepared
+from ._stopping import Tolerances
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """Not an Equinox module, which would take a tenth of a small solve's time to make."""
+
+    tolerances: Tolerances
+    norm: Staged | None
+    max_steps: int = dataclasses.field(metadata={"static": True})  # of the first method
+    most_steps: int = dataclasses.field(metadata={"static": True})  # of all
+    verbose: bool = dataclasses.field(metadata={"static": True})
+
+
+def make_options(
+    prepared: Prepared,
+    rtol: Any,
+    atol: Any,
+    max_steps: int,
+    norm: Callable[[Any], Array] | None,
+    verbose: bool,
+    further_steps: int = 0,
+) -> Options:
+    if not isinstance(max_steps, numbers.Integral) or max_steps < 1:
+        raise ValueError(f"max_steps must be a positive integer, but is {max_steps!r}.")
+    dtype = prepared.system.dtype
+    rtol, atol = _tolerance("rtol", rtol, dtype), _tolerance("atol", atol, dtype)
+    if dtype == np.float32:
+        _require_precision(prepared, rtol, atol)
+    staged = None
+    if norm is not None:
+        staged = prepared.stage(lambda dx, _: jnp.asarray(norm(dx), dtype), states=1)
+        if staged.outputs.shape != ():
+            raise ValueError(f"norm must return a scalar, not shape {staged.outputs.shape}.")
+    steps = int(max_steps)
+    return Options(Tolerances(rtol, atol), staged, steps, steps + further_steps, bool(verbose))
+
+
+def _tolerance(name: str, value: Any, dtype: np.dtype) -> Any:
+    if value is None or isinstance(value, jax.core.Tracer):
+        return value
+    if not 0 <= value < np.inf:
+        raise ValueError(f"{name} must be zero or positive, but is {value}.")
+    return np.asarray(value, dtype)
+
+
+def _require_precision(prepared: Prepared, rtol: Any, atol: Any) -> None:
+    if any(isinstance(a, jax.core.Tracer) for a in (rtol, atol)):
+        return
+    eps = np.finfo(np.float32).eps
+    too_fine = rtol and rtol < eps
+    if atol and not rtol and not any(isinstance(a, jax.core.Tracer) for a in prepared.x):
+        too_fine = atol < eps * min(np.abs(np.asarray(a)).max() for a in prepared.x)
+    if too_fine:
+        raise ValueError(
+            f"A tolerance of {rtol or atol:.1e} is beyond the precision of float32, {eps:.1e} "
+            "relative. Loosen it, or call jax.config.update('jax_enable_x64', True) and pass a "
+            "float64 start."
+        )

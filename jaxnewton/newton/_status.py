@@ -1,0 +1,118 @@
+"""Why a solve ended, and what to try then."""
+
+import enum
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..system import SYMMETRY, WRONG_COUPLING
+
+
+class _Named(enum.IntEnum):
+    def __str__(self) -> str:
+        return self.name.lower().replace("_", " ")
+
+
+class Kind(_Named):
+    """Of a step, as the history records it."""
+
+    DAMPED = 1
+    FULL = 2
+    TRUST_REGION = 3
+    SHIFTED = 4
+    CURVATURE = 5
+
+
+class Status(_Named):
+    """Why a solve ended."""
+
+    CONVERGED = 0
+    TOO_MANY_STEPS = 1
+    DAMPING_TOO_SMALL = 2
+    SINGULAR = 3
+    NONFINITE_RESIDUAL = 4
+    NONFINITE_DERIVATIVE = 5
+    LINEAR_SOLVER_FAILED = 6
+    WRONG_COUPLING = 7
+    OFF_MANIFOLD = 8
+    NOT_LINEAR = 9
+    NOT_REACHED = 10
+    LOCAL_MINIMUM = 11
+    FOLD = 12
+    UNBOUNDED = 13
+
+
+RUNNING = -1
+
+ADVICE = {
+    Status.CONVERGED: "Converged.",
+    Status.TOO_MANY_STEPS: (
+        "Too many steps: no convergence within max_steps. Watch the steps with verbose=True. If "
+        "they shrink, raise max_steps, or leave it out, which lets the fallback go on. If they "
+        "run away, there may be no solution, or no lower bound to an energy. Otherwise start "
+        "closer, or get there with follow_path."
+    ),
+    Status.DAMPING_TOO_SMALL: (
+        "Damping too small: even the shortest step was refused. There may be no solution nearby, "
+        "or the Newton matrix turns singular on the way to it. Start elsewhere, get there with "
+        "follow_path, or run check on the last iterate."
+    ),
+    Status.SINGULAR: (
+        "The Newton matrix is singular{nullity}. " + SYMMETRY + " If only this point is special, "
+        "start elsewhere."
+    ),
+    Status.NONFINITE_RESIDUAL: (
+        "The residual is not finite: NaN or infinite at the start, or wherever the step led. "
+        "Check args and the domain of the residual. Damping shortens steps that leave the domain."
+    ),
+    Status.NONFINITE_DERIVATIVE: (
+        "The residual is finite, but its derivative is NaN or infinite. norm, sqrt, arccos, svd "
+        "and eigh do that at special points, such as norm at zero. Use a squared norm, guard the "
+        "argument with jnp.where, or start elsewhere."
+    ),
+    Status.LINEAR_SOLVER_FAILED: (
+        "The Krylov solver failed to solve the Newton equation. Give a better preconditioner, "
+        "raise restart or max_restarts, or use a direct solver. The matrix may also be singular, "
+        "as with a symmetry or missing boundary data."
+    ),
+    Status.WRONG_COUPLING: WRONG_COUPLING,
+    Status.OFF_MANIFOLD: (
+        "The start is off its manifold, or not finite: {where}. Use manifold.project on each node."
+    ),
+    Status.NOT_LINEAR: (
+        "The residual is not linear in the test vector e. Every summand of F(x)(e) needs e "
+        "exactly once. For an energy, use Problem.from_energy."
+    ),
+    Status.NOT_REACHED: "The path ended before this point.",
+    Status.LOCAL_MINIMUM: (
+        "The steps ended in a local minimum of the residual, which is not a root. There may be "
+        "no solution. Start elsewhere, get there with follow_path, or for an energy use minimize."
+    ),
+    Status.FOLD: (
+        "The branch ends in a fold: the Newton matrix turns singular, and no solution beyond it "
+        "is near. solve may find another branch there."
+    ),
+    Status.UNBOUNDED: (
+        "The energy is unbounded below, or has its infimum at infinity. Check its signs and its "
+        "boundary data. With multipliers among the unknowns a solution is a saddle, so use solve."
+    ),
+}
+PRECISION = (
+    " This ran in float32, which may be too coarse: jax.config.update('jax_enable_x64', True)."
+)
+NUMERICAL = (Status.TOO_MANY_STEPS, Status.DAMPING_TOO_SMALL, Status.SINGULAR, Status.LOCAL_MINIMUM)
+BAD_INPUT = (Status.WRONG_COUPLING, Status.OFF_MANIFOLD, Status.NOT_LINEAR)
+
+
+def first_that_holds(*cases: tuple[Any, Any], otherwise: Any = RUNNING) -> Array:
+    """The code of the first case whose condition holds."""
+    code = jnp.asarray(otherwise, np.int32)
+    for condition, status in reversed(cases):
+        code = jnp.where(condition, jnp.asarray(status, np.int32), code)
+    return code
+
+
+def is_among(code: Array, *statuses: Status) -> Array:
+    return (code[None] == np.array(statuses, np.int32)).any()
