@@ -31,6 +31,7 @@ from .newton import (
     SolveError,
     Status,
     descend,
+    minimize,
     solve,
     stability,
 )
@@ -65,6 +66,7 @@ __all__ = [
     "descend",
     "follow_path",
     "linearize",
+    "minimize",
     "multiplier",
     "rotation_exp",
     "rotation_log",

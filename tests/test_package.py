@@ -13,7 +13,7 @@ PUBLIC = {
     jn: """AffineCovariant BlockTridiagonal Bundle CyclicReduction DenseLU Euclidean Grassmann
         Hyperbolic KernelBundle Krylov LevelSet Manifold Pardiso Problem Rotations SPD Solution
         SolveError SparseDirect SparseLU Sphere Status Stiefel Term check descend follow_path
-        linearize multiplier rotation_exp rotation_log solve stability""",
+        linearize minimize multiplier rotation_exp rotation_log solve stability""",
     fem: "Integral Space energy integrate read_mesh weak_form write_vtu",
     plot: "convergence curves damping direction_field sphere_curves",
 }

@@ -5,6 +5,7 @@ from ._descend import descend
 from ._implicit import Inputs, differentiable
 from ._loop import Task, newton
 from ._method import Method
+from ._minimize import minimize
 from ._model import Equation
 from ._options import Options, make_options
 from ._solution import Solution, SolveError, amend, make_solution, raise_on_failure
@@ -32,6 +33,7 @@ __all__ = [
     "is_among",
     "make_options",
     "make_solution",
+    "minimize",
     "newton",
     "papers_method",
     "raise_on_failure",

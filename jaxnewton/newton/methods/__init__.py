@@ -3,5 +3,6 @@
 from ._damping import AffineCovariant, Damped
 from ._fallback import WithFallback
 from ._full import FullSteps
+from ._shifted import Shifted
 
-__all__ = ["AffineCovariant", "Damped", "FullSteps", "WithFallback"]
+__all__ = ["AffineCovariant", "Damped", "FullSteps", "Shifted", "WithFallback"]

@@ -1,0 +1,188 @@
+"""Minimisation by a shifted Newton method: (A + μ D) δx = −G, with D the absolute row sums of A.
+
+μ grows until the matrix is positive definite and the energy falls. After a good step it shrinks as
+the gradient does, which keeps the convergence quadratic also where a symmetry makes A singular.
+Near a saddle, and before any critical point is accepted, inverse iteration with the same factors
+looks for a way down.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...linalg import Factors
+from ...system import Assembly, Points, probe
+from .._control import choose, repeat, when
+from .._method import Method, Move, Situation, State
+from .._model import Equation, Model, Trial
+from .._round_off import Scale
+from .._status import Kind, Status, first_that_holds
+from ._line_search import Found, Line
+
+# In units of eps. Curvature that is negative by less than this shift is round-off.
+_LEAST_SHIFT = 1024
+_GROWTH, _DECAY = 4, 10
+
+
+class _Memory(NamedTuple):
+    shift: Array
+    unshifted: Array  # whether to try μ = 0 before that
+    indefinite: Array  # whether a smaller μ has failed to make the matrix at this x definite
+    last_length: Array
+    depth: Array  # the size of the energy at the start and after one step
+    reach: Array  # and that of x
+
+    @property
+    def mu(self) -> Array:
+        return jnp.where(self.unshifted, 0, self.shift)
+
+
+class Shifted(Method):
+    energy: Assembly
+
+    def memory(self, x: Points) -> _Memory:
+        zero, inf = np.array([0, np.inf], x[0].dtype)
+        return _Memory(zero, np.True_, np.False_, inf, inf, inf)  # type: ignore[arg-type]
+
+    def factor(self, equation: Equation, state: State, scale: Scale) -> tuple[Factors, Array]:
+        shift = state.memory.mu * _metric(equation, scale)[0]
+        return equation.system.plan.factor_definite(equation.operator, shift)
+
+    def step(self, model: Model, state: State, situation: Situation) -> Move:
+        equation, scale, memory = model.equation, situation.scale, state.memory
+        metric, slope = _metric(equation, scale)
+        mu, least = memory.mu, _LEAST_SHIFT * scale.eps
+        definite = situation.usable & jnp.isfinite(model.lengths).all()
+        is_newton = (mu == 0) & ~situation.singular
+
+        # A large shift hides both the error and the curvature. So at the end, begin from zero.
+        restarts = situation.equations_hold & (mu > 0) & ~memory.indefinite
+        needs_care = ~state.careful & (mu > 0) & (slope < least) & definite
+        searches = definite & ~restarts & ~needs_care
+        critical = situation.equations_hold & (situation.at_rest | situation.singular)
+        length = (model.lengths / scale.units).max()
+        # Along a symmetry the curvature is of the size of the gradient. At a saddle it stays.
+        sinks = memory.indefinite & (mu > jnp.maximum(least, 30 * slope))
+        sinks &= length < memory.last_length.clip(max=0.01)
+        line = self._line(model, situation, metric, mu, searches & (critical | sinks), critical)
+        once = is_newton & situation.tiny & ~state.careful
+        trial, drop, accepted = when(searches, lambda: line.search(once), Found.nothing(model))
+
+        settles = searches & critical & ~accepted
+        cause = _cause(line, drop, metric, scale, memory, state.steps)
+        hopeless = (cause != Status.DAMPING_TOO_SMALL.value) | (mu > 1 / scale.eps)
+        again = ~(accepted | settles | hopeless | needs_care | searches & once)
+
+        raised = jnp.maximum(_GROWTH * mu, jnp.maximum(slope, least))
+        raised = jnp.where(memory.unshifted & (memory.shift > 0), memory.shift, raised)
+        retry = memory._replace(
+            shift=jnp.where(restarts, 0, raised),
+            unshifted=restarts,
+            indefinite=memory.indefinite | ~definite,
+        )
+        depth = jnp.where(state.steps == 0, abs(line.here) + abs(drop), memory.depth)
+        reach = jnp.where(state.steps <= 1, scale.peak.max(), memory.reach)
+        shift, unshifted = choose(
+            line.curves, (mu, np.False_), _lowered(model, trial, metric, mu, least)
+        )
+        advanced = _Memory(shift, unshifted, jnp.array(False), length, depth, reach)
+        return Move(
+            trial,
+            jnp.where(line.curves, Kind.CURVATURE, jnp.where(mu > 0, Kind.SHIFTED, Kind.FULL)),
+            accepted & ~hopeless,
+            state.alpha,
+            choose(again, retry, advanced),
+            again,
+            cause,
+            is_newton=is_newton & searches & ~critical,
+            may_rest=settles,
+        )
+
+    def _line(
+        self,
+        model: Model,
+        situation: Situation,
+        metric: Array,
+        mu: Array,
+        explores: Array,
+        critical: Array,
+    ) -> Line:
+        """Along δx, plus the lowest mode if that curves down. At a critical point, the mode."""
+        equation, scale, system = model.equation, situation.scale, model.equation.system
+        least = _LEAST_SHIFT * scale.eps
+        nothing = jnp.zeros_like(metric), jnp.zeros_like(mu)
+        mode, curvature = when(explores, lambda: _lowest_mode(model, metric, mu, least), nothing)
+        reach = jnp.where(scale.peak > 0, scale.peak, 1)
+        mode *= jnp.where(equation.rhs @ mode > 0, -1, 1) / (system.lengths(mode) / reach).max()
+        curves = curvature < -least / 2
+        direction = jnp.where(critical, 0, model.direction) + jnp.where(curves | critical, mode, 0)
+
+        energy = functools.partial(system.energy, self.energy, args=equation.args)
+        here, sizes = energy(equation.x), system.sizes(equation.x, scale.least)
+        noise = 64 * scale.eps * (abs(here) + sizes @ (metric * sizes))
+        is_tiny = situation.tiny & (mu == 0) & ~critical
+        model = model._replace(direction=direction, lengths=system.lengths(direction))
+        return Line(model, energy, here, noise, curves, critical, is_tiny)
+
+
+def _metric(equation: Equation, scale: Scale) -> tuple[Array, Array]:
+    """D, raised so that μ = 1 gives no step longer than x; and the gradient's size beside it."""
+    units = equation.system.spread(scale.units)
+    terms = jnp.maximum(equation.bound(units), abs(equation.rhs))
+    largest = jnp.where(terms.max() > 0, terms.max(), 1)
+    metric = equation.system.masked(jnp.where(terms == 0, largest, terms) / units)
+    return metric, abs(equation.rhs).max() / largest
+
+
+def _lowest_mode(model: Model, metric: Array, mu: Array, least: float) -> tuple[Array, Array]:
+    """Inverse iteration: a direction, and its curvature relative to D.
+
+    A smaller shift has failed, so each round gains at least a factor of 4/3 on a negative mode.
+    """
+
+    def iterate(state: tuple[Array, Array, Array]) -> Any:
+        before, _, count = state
+        mode = model.factors.estimate(metric * before)
+        mode /= abs(mode).max()
+        curvature = mode @ model.equation.times(mode) / (mode @ (metric * mode))
+        rounds = jnp.where(mu > least, 40, 2)
+        return (mode, curvature, count + 1), (curvature > -mu / 8) & (count < rounds)
+
+    start = probe(metric.shape, metric.dtype) * jnp.where(metric > 0, metric**-0.5, 0)
+    return repeat(iterate, (start, jnp.zeros_like(mu), 0))[:2]
+
+
+def _lowered(
+    model: Model, trial: Trial, metric: Array, mu: Array, least: float
+) -> tuple[Array, Array]:
+    """The shift after a step, and whether it matters so little that none is worth a try."""
+    rhs, direction, is_whole = model.equation.rhs, model.direction, trial.alpha >= 1
+    factor = jnp.fmin(1 / _DECAY, abs(trial.residual).max() / abs(rhs).max())
+    shift = jnp.where(is_whole, mu * factor, mu / abs(trial.alpha))
+    share = mu * direction @ (metric * direction) / -(rhs @ direction)
+    # Along a symmetry, round-off moves x by eps/μ, and off the minimum by the square of that. So
+    # the shift stays above √eps unless it slows the steps.
+    is_slight = share < 0.1
+    shift = jnp.maximum(shift, jnp.where(is_slight, jnp.finfo(mu.dtype).eps ** 0.5, least))
+    return jnp.where(mu > 0, shift, 0), (mu == 0) | is_whole & is_slight
+
+
+def _cause(
+    line: Line, drop: Array, metric: Array, scale: Scale, memory: _Memory, steps: Array
+) -> Array:
+    """What no shift can mend."""
+    gradient, limits, far = abs(line.model.equation.rhs), jnp.finfo(metric.dtype), scale.eps**-2
+    plunges = (drop == jnp.inf) | (line.here - drop < -far * memory.depth)
+    escapes = (steps > 1) & (scale.now.max() > far * memory.reach)
+    # A gradient that underflows while x still strides on would pass for a minimum.
+    strides = abs(line.model.direction) > scale.eps ** (1 / 3) * scale.peak.max()
+    fades = ((gradient > 0) & (gradient < limits.tiny / limits.eps) & strides).any() & (steps > 1)
+    return first_that_holds(
+        (~jnp.isfinite(line.here), Status.NONFINITE_RESIDUAL),
+        (plunges | escapes | fades, Status.UNBOUNDED),
+        (~jnp.isfinite(metric).all(), Status.NONFINITE_DERIVATIVE),
+        otherwise=Status.DAMPING_TOO_SMALL,
+    )
