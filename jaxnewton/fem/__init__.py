@@ -1,7 +1,17 @@
 """Manifold-valued finite elements: from a weak form and a scikit-fem mesh to terms."""
 
 from ._forms import Integral, energy, integrate, weak_form
+from ._known import Field
 from ._space import Space
 from .files import read_mesh, write_vtu
 
-__all__ = ["Integral", "Space", "energy", "integrate", "read_mesh", "weak_form", "write_vtu"]
+__all__ = [
+    "Field",
+    "Integral",
+    "Space",
+    "energy",
+    "integrate",
+    "read_mesh",
+    "weak_form",
+    "write_vtu",
+]
