@@ -37,7 +37,12 @@ class SPD(CoordinateManifold):
         return _symmetric(y + v + v @ jnp.linalg.solve(y, v) / 2)
 
     def transport(self, y: Array, y_new: Array, e: Array) -> Array:
-        # To first order, parallel transport's (y_new y⁻¹)^½.
+        # Parallel transport would multiply a residual by y from both sides, and so make the Newton
+        # matrix of an equation such as y² = C singular on the way to its root.
+        return e
+
+    def parallel_transport(self, y: Array, y_new: Array, e: Array) -> Array:
+        """Carry e along the geodesic, to first order: (y_new y⁻¹)^½ e (y⁻¹ y_new)^½."""
         factor = jnp.linalg.solve(y, (y + y_new) / 2)
         return factor.T @ e @ factor
 
