@@ -72,7 +72,7 @@ def load_up(
 ) -> State:
     share = np.linspace(0, 1, stages + 1)
     loads = {"dead": np.outer(share, dead), "follower": np.outer(share, follower)}
-    return jn.follow_path(problem, shape, loads, damping=None).value
+    return jn.follow_path(problem, shape, loads).value
 
 
 def tip_angle(path: State) -> Array:
