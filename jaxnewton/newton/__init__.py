@@ -8,8 +8,9 @@ from ._method import Method
 from ._minimize import minimize
 from ._model import Equation
 from ._options import Options, make_options
+from ._programs import papers_method, run
 from ._solution import Solution, SolveError, amend, make_solution, raise_on_failure
-from ._solve import DEFAULT_DAMPING, papers_method, solve
+from ._solve import DEFAULT_DAMPING, solve
 from ._stability import stability
 from ._status import BAD_INPUT, Status, is_among
 from .methods import AffineCovariant
@@ -38,6 +39,7 @@ __all__ = [
     "papers_method",
     "raise_on_failure",
     "repeat",
+    "run",
     "solve",
     "stability",
     "when",

@@ -110,7 +110,7 @@ def amend(solution: Solution, **changes: Any) -> Solution:
 class SolveError(RuntimeError):
     """A solve failed. `solution` holds the status, the last iterate and the history."""
 
-    def __init__(self, message: str, solution: Solution | None = None) -> None:
+    def __init__(self, message: str, solution: Any = None) -> None:
         super().__init__(message)
         self.solution = solution
 

@@ -3,10 +3,10 @@
 from ._assembly import Assembly
 from ._check import check
 from ._field import Points
-from ._inputs import lists_as_arrays
+from ._inputs import distribute, lists_as_arrays
 from ._linearize import WRONG_COUPLING, linearize, multiplier
-from ._prepare import NO_FACTORS, Prepared, prepare
-from ._problem import Known, Problem, Term, as_arrays, scalar
+from ._prepare import NO_FACTORS, Flat, Prepared, prepare
+from ._problem import Known, Problem, Term, as_arrays, energy_of, scalar
 from ._residual import probe
 from ._singular import SINGULAR, SYMMETRY, null_directions, null_directions_in_words, sensitivity
 from ._system import System
@@ -17,6 +17,7 @@ __all__ = [
     "SYMMETRY",
     "WRONG_COUPLING",
     "Assembly",
+    "Flat",
     "Known",
     "Points",
     "Prepared",
@@ -25,6 +26,8 @@ __all__ = [
     "Term",
     "as_arrays",
     "check",
+    "distribute",
+    "energy_of",
     "linearize",
     "lists_as_arrays",
     "multiplier",
