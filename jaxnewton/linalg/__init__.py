@@ -1,9 +1,11 @@
 """Factor once, solve often. Knows nothing of manifolds."""
 
+from ._bordered import Border, Eliminated
 from ._choice import TooLarge, choose_plan
 from ._dense import DenseLU
-from ._interface import Factors, LinearSolver, Operator, Plan
+from ._interface import Factors, LinearMap, LinearSolver, Operator, Plan
 from ._pattern import Pattern, Stencil
+from ._signature import Signature
 from ._spectrum import lowest_eigenvalues
 from .chain import BlockTridiagonal, CyclicReduction
 from .iterative import Krylov
@@ -11,15 +13,19 @@ from .sparse import Pardiso, SparseDirect, SparseLU, host_errors
 
 __all__ = [
     "BlockTridiagonal",
+    "Border",
     "CyclicReduction",
     "DenseLU",
+    "Eliminated",
     "Factors",
     "Krylov",
+    "LinearMap",
     "LinearSolver",
     "Operator",
     "Pardiso",
     "Pattern",
     "Plan",
+    "Signature",
     "SparseDirect",
     "SparseLU",
     "Stencil",

@@ -1,10 +1,13 @@
 """The default solver for a pattern."""
 
+import functools
+
 import numpy as np
 
 from ..kernels import platform
 from ._dense import DenseLU
 from ._fallback import plan_fallback
+from ._hubs import with_border
 from ._interface import LinearSolver, Plan
 from ._pattern import Pattern
 from .chain import ChainPlan, band_layout
@@ -34,6 +37,12 @@ def choose_plan(pattern: Pattern, solver: LinearSolver | None) -> Plan:
             f"{_MOST_DENSE_UNKNOWNS:,} unknowns. Say which nodes interact with coupling=, write "
             "the residual as Terms or a weak form, or pass linear_solver=Krylov()."
         )
+    if isinstance(solver, MatrixFree | DenseLU):
+        return solver.plan(pattern)
+    return with_border(pattern, functools.partial(_plan, solver))
+
+
+def _plan(solver: LinearSolver | None, pattern: Pattern) -> Plan:
     if solver is not None:
         return solver.plan(pattern)
     if pattern.full:

@@ -54,6 +54,17 @@ def shifted_definite(matrix: scipy.sparse.csc_array) -> Callable[[float], Any]:
     return factor
 
 
+def negative_eigenvalues(matrix: scipy.sparse.csc_array) -> int | None:
+    """How many a symmetric matrix has, or None if it is singular."""
+    if matrix.shape[0] <= 100:
+        return int((np.linalg.eigvalsh(matrix.toarray()) < 0).sum())
+    lower = (scipy.sparse.tril(matrix, -1) + scipy.sparse.eye_array(matrix.shape[0])).tocsc()
+    lower.sort_indices()
+    lower.data[lower.indptr[:-1]] = matrix.diagonal()
+    factors = _rslab(rslab.analyze(lower, path="ldlt"), lower.data)
+    return None if factors is None else int(factors.inertia[1])
+
+
 def factor_work(graph: scipy.sparse.csr_array) -> float:
     """About the multiplications in the LDLᵀ factors of a matrix with this symmetric pattern."""
     analysis = rslab.analyze(graph.T.astype(np.float32), path="ldlt", ordering="amd")
