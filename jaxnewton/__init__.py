@@ -1,6 +1,6 @@
 """Newton's method for variational equations on manifolds."""
 
-from .continuation import follow_path
+from .continuation import follow_branch, follow_path
 from .geometry import (
     SPD,
     Bundle,
@@ -64,6 +64,7 @@ __all__ = [
     "Term",
     "check",
     "descend",
+    "follow_branch",
     "follow_path",
     "linearize",
     "minimize",

@@ -1,8 +1,10 @@
 """Plots of solutions and their convergence. Each draws on `ax`, or new axes, and returns it."""
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -12,10 +14,11 @@ try:
 except ImportError as error:
     raise ImportError("jaxnewton.plot needs matplotlib, from the extra 'plot'.") from error
 
+from .continuation import Branch
 from .fem import Space
 from .newton import Solution
 
-__all__ = ["convergence", "curves", "damping", "direction_field", "sphere_curves"]
+__all__ = ["branch", "convergence", "curves", "damping", "direction_field", "sphere_curves"]
 
 
 def convergence(solutions: Solution | Mapping[str, Solution], ax: Any = None) -> Any:
@@ -30,6 +33,59 @@ def damping(solutions: Solution | Mapping[str, Solution], ax: Any = None) -> Any
     ax = _history(solutions, "alpha", ax)
     ax.set(ylim=(0, 1.05), ylabel=r"damping factor $\alpha$")
     return ax
+
+
+def branch(
+    branches: Branch | Sequence[Branch] | Mapping[str, Branch],
+    ax: Any = None,
+    *,
+    measure: Callable[[Any], Any] | None = None,
+) -> Any:
+    """`measure(x)` against the parameter: solid where stable, dashed where not, events marked.
+
+    The default measure is x itself if that is one number, and otherwise its largest change from
+    the start of the first branch. A branch without an energy is solid throughout.
+    """
+    ax = _axes(ax)
+    if isinstance(branches, Mapping):
+        labelled = list(branches.items())
+    else:
+        labelled = [("", own) for own in ([branches] if isinstance(branches, Branch) else branches)]
+    measure = measure or _change_from(jax.tree.map(lambda a: a[0], labelled[0][1].value))
+    for number, (label, own) in enumerate(labelled):
+        for places, stable in _pieces(own, measure):
+            ax.plot(*places.T, "-" if stable else "--", color=f"C{number}", label=label)
+            label = ""
+    for kind, marker in {"fold": "o", "branch point": "s"}.items():
+        events = [event for _, own in labelled for event in own.events if event.kind == kind]
+        if events:
+            places = np.array([(event.parameter, measure(event.value)) for event in events])
+            ax.plot(*places.T, marker, color="k", fillstyle="none", label=kind, zorder=3)
+    ax.set_xlabel("parameter")
+    ax.grid(alpha=0.3)
+    if ax.get_legend_handles_labels()[1]:
+        ax.legend()
+    return ax
+
+
+def _change_from(start: Any) -> Callable[[Any], Any]:
+    if sum(map(np.size, jax.tree.leaves(start))) == 1:
+        return lambda x: np.ravel(jax.tree.leaves(x))[0]
+    return lambda x: max(abs(a).max() for a in jax.tree.leaves(jax.tree.map(np.subtract, x, start)))
+
+
+def _pieces(own: Branch, measure: Callable[[Any], Any]) -> list[tuple[np.ndarray, bool]]:
+    """The lines from one event to the next, and whether each is stable."""
+    count = len(own.parameter)
+    values = [measure(jax.tree.map(lambda a, i=i: a[i], own.value)) for i in range(count)]
+    points = np.column_stack([own.parameter, np.asarray(values, float)])
+    marks = [[[event.parameter, float(measure(event.value))]] for event in own.events]
+    marks, cuts = [[], *marks, []], [0, *(event.index for event in own.events), count]
+    unstable = np.zeros(count) if own.unstable is None else own.unstable
+    return [
+        (np.array([*marks[k], *points[a:b], *marks[k + 1]]), not unstable[a : max(b, a + 1)].any())
+        for k, (a, b) in enumerate(itertools.pairwise(cuts))
+    ]
 
 
 def sphere_curves(

@@ -1,0 +1,170 @@
+"""The public `follow_branch`."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..kernels import is_eager
+from ..linalg import LinearSolver, host_errors
+from ..newton import SolveError, Status, solve
+from ..system import Problem, distribute, energy_of, prepare
+from ._arclength import Metric
+from ._curve import Curve, Point, flat
+from ._events import Event, events_between
+from ._record import Branch, Record
+from ._walk import switch, walk
+
+_FLAT = 1e-6  # of the span
+
+
+def follow_branch(
+    problem: Problem,
+    x0: Any,
+    span: tuple[float, float],
+    args: Callable[[Any], Any] = lambda parameter: parameter,
+    *,
+    max_points: int = 1000,
+    linear_solver: LinearSolver | None = None,
+    verbose: bool | None = None,
+    throw: bool = False,
+) -> Branch:
+    """Follow the solutions as a parameter changes, around folds and past branch points.
+
+    Args:
+        problem: what to solve.
+        x0: a start for the first end of the span; or a branch point among the events of another
+            branch, to follow the branch that crosses there.
+        span: the two ends of the parameter's range. The branch ends where it leaves that.
+        args: from the parameter to the problem's args.
+        max_points: the most points.
+        linear_solver: as for `solve`.
+        verbose: print a row for each point. By default only a long run reports, now and then.
+        throw: if the branch ends early, raise `SolveError` with the branch as its `solution`.
+            Otherwise the branch is returned, with a warning.
+    """
+    start, end = _checked(span, args, max_points)
+    event = x0 if isinstance(x0, Event) else None
+    if event is not None:
+        _check_event(event, start, end)
+        x0, start_at = event.value, event.parameter
+    else:
+        start_at = start
+    prepared = prepare(problem, x0, args(start_at), linear_solver)
+    bundles = distribute(prepared.system.tree, problem.bundle, "bundle")
+    curve = Curve(prepared, args, tuple(i for i, own in enumerate(bundles) if own is not None))
+    record = Record(curve, energy_of(problem) is not None, verbose)
+
+    with host_errors():
+        if event is None:
+            normal = np.sign(end - start) * curve.along_parameter
+            first = curve.correct(flat([*prepared.x, start]), normal)
+            if first is None or not curve.was_undamped:
+                x0 = solve(problem, x0, args(start), linear_solver=linear_solver).value
+                first = curve.correct(
+                    flat([*prepared.system.tree.flatten_up_to(x0), start]), normal
+                )
+            if first is None:
+                raise SolveError("No single branch leaves the start, where the matrix is singular.")
+            metric = Metric.from_tangent(curve, first.x, first.tangent, abs(end - start))
+        else:
+            if (first := switch(curve, event, end - start)) is None:
+                raise SolveError(f"No branch was found to cross at {event}. {curve.cause[1]}")
+            record.add(first._replace(x=event._x))
+            metric = Metric.from_chord(curve, event._x, first.x, abs(end - start))
+        status, message = _follow(record, metric, first, sorted((start, end)), max_points)
+
+    branch = record.branch(status, message)
+    if not branch.converged:
+        if throw:
+            raise SolveError(message, branch)
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return branch
+
+
+def _checked(span: Any, args: Any, max_points: Any) -> tuple[float, float]:
+    if not is_eager():
+        raise TypeError("The length of a branch is not known, so follow_branch cannot be traced.")
+    if np.shape(span) != (2,) or not np.isfinite(span).all() or span[0] == span[1]:
+        raise ValueError(f"span must be two different, finite numbers, but is {span!r}.")
+    if not callable(args):
+        raise TypeError("args must be a function of the parameter, such as lambda load: (load, 2).")
+    if not isinstance(max_points, int) or max_points < 2:
+        raise ValueError(f"max_points must be an integer of at least 2, but is {max_points!r}.")
+    return float(span[0]), float(span[1])
+
+
+def _check_event(event: Event, start: float, end: float) -> None:
+    if event.kind != "branch point":
+        raise ValueError("No other branch crosses at a fold. Start from a branch point.")
+    if not min(start, end) < event.parameter < max(start, end):
+        raise ValueError(f"The branch point at {event.parameter:g} is not inside the span.")
+
+
+def _follow(
+    record: Record, metric: Metric, point: Point, edges: list[float], max_points: int
+) -> tuple[Status, str]:
+    curve, origin, (low, high) = metric.curve, metric.origin, edges
+    setting_out = point.tangent if not record.points else point.x - origin
+    if low <= point.parameter <= high:
+        record.add(point)
+    else:  # the first step from a branch point has left the span
+        return _finish(record, point._replace(x=origin), point.x, [], edges)
+
+    plateau = point.parameter, metric.excursions  # where λ last moved
+    for metric, new in walk(metric, point):  # noqa: B020
+        events = events_between(metric, point, new, len(record.points))
+        if len(record.points) > 4 and _passes(metric, point, new, origin, setting_out):
+            way = metric.length(origin - point.x)
+            record.note([e for e in events if metric.length(e._x - point.x) < way - 1e-3])
+            record.add(new._replace(x=origin))
+            return Status.CONVERGED, "The branch closed a loop."
+        # A fold just beyond an edge takes the branch out of the span, and back in one step.
+        for count, x in enumerate([*(event._x for event in events), new.x]):
+            if not low < x[-1] < high:
+                return _finish(record, point, x, events[:count], edges)
+        record.note(events)
+        record.add(point := new)
+
+        if abs(point.parameter - plateau[0]) > _FLAT * metric.span:
+            plateau = point.parameter, metric.excursions
+        if _runs_off(metric, point, edges, plateau[1]):
+            return Status.UNBOUNDED, f"The branch runs off to infinity near {point.parameter:g}."
+        if len(record.points) >= max_points:
+            return Status.TOO_MANY_STEPS, (
+                f"The branch has max_points points, and is at {point.parameter:g}. It may run off "
+                "to infinity. Narrow the span, or raise max_points."
+            )
+    status, cause = curve.cause
+    return status, f"The branch stopped at {point.parameter:g}, where no step succeeded. {cause}"
+
+
+def _runs_off(metric: Metric, point: Point, edges: list[float], before: np.ndarray) -> bool:
+    """Whether the branch has become parallel to an edge, or has grown hugely while λ stood."""
+    ahead = metric.unit(point.tangent)[-1]
+    gap = edges[1] - point.parameter if ahead > 0 else point.parameter - edges[0]
+    has_grown = (_FLAT * metric.excursions > before) & (before > 0) & np.isfinite(metric.paces)
+    return bool(max(abs(ahead), gap) < _FLAT * metric.span or has_grown.any())
+
+
+def _passes(metric: Metric, a: Point, b: Point, x: np.ndarray, direction: np.ndarray) -> bool:
+    chord = b.x - a.x
+    share = metric.dual(chord) @ (x - a.x) / metric.length(chord) ** 2
+    is_near = metric.length(a.x + share * chord - x) < 0.05 * metric.length(chord)
+    return bool(0 < share <= 1 and is_near and metric.dual(chord) @ direction > 0)
+
+
+def _finish(
+    record: Record, inside: Point, beyond: np.ndarray, events: list[Event], edges: list[float]
+) -> tuple[Status, str]:
+    curve, edge = record.curve, float(np.clip(beyond[-1], edges[0], edges[1]))
+    record.note(events)
+    last = events[-1]._x if events else inside.x
+    guess = curve.move(last, (edge - last[-1]) / (beyond[-1] - last[-1]) * (beyond - last))
+    guess[-1] = edge
+    if (point := curve.correct(guess, np.sign(edge - last[-1]) * curve.along_parameter)) is None:
+        status, cause = curve.cause
+        return status, f"The branch has no solution at the edge {edge:g} of the span. {cause}"
+    record.add(point._replace(x=np.append(point.x[:-1], edge)))
+    return Status.CONVERGED, f"The branch reached the edge {edge:g} of the span."

@@ -1,0 +1,80 @@
+"""What is kept of a branch."""
+
+import dataclasses
+import sys
+import time
+from typing import Any
+
+import numpy as np
+
+from ..newton import Status
+from ._curve import Curve, Point
+from ._events import Event
+
+_SECONDS_BETWEEN_REPORTS = 5
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Branch:
+    """Solutions stacked along a branch, and what happens between them.
+
+    `unstable` counts the unstable directions at each point, and is None without an energy.
+    `status` is `CONVERGED` if the branch reached an edge of the span or closed a loop.
+    """
+
+    parameter: np.ndarray
+    value: Any
+    unstable: np.ndarray | None
+    events: list[Event]
+    status: Status
+    message: str
+
+    @property
+    def converged(self) -> bool:
+        return self.status is Status.CONVERGED
+
+    def __repr__(self) -> str:
+        return f"Branch({len(self.parameter)} points, events={self.events}, status={self.status!s})"
+
+
+class Record:
+    """The points so far, without their matrices."""
+
+    def __init__(self, curve: Curve, has_energy: bool, verbose: bool | None) -> None:
+        self.curve, self._has_energy, self._verbose = curve, has_energy, verbose
+        self.points: list[np.ndarray] = []
+        self._events: list[Event] = []
+        self._counts: list[tuple[int, int]] = []
+        self._reported = np.inf
+
+    def add(self, point: Point) -> None:
+        self.points.append(point.x)
+        if self._has_energy and (matrix := point.signature) is not None:
+            # The null directions of a symmetry are not unstable.
+            negative = matrix.negative and matrix.below(-64 * self.curve.eps)
+            self._counts.append((negative, matrix.multipliers))
+        row, now = (
+            f"point {len(self.points):4d}   parameter {point.parameter:.8g}",
+            time.monotonic(),
+        )
+        if self._verbose:
+            print(row, flush=True)
+        elif len(self.points) <= 2:  # until then it compiles
+            self._reported = now
+        elif self._verbose is None and now > self._reported + _SECONDS_BETWEEN_REPORTS:
+            print(f"follow_branch: {row}   events {len(self._events)}", file=sys.stderr, flush=True)
+            self._reported = now
+
+    def note(self, events: list[Event]) -> None:
+        self._events += events
+        for event in events if self._verbose else []:
+            print(f"{event.kind} at {event.parameter:.10g}", flush=True)
+
+    def branch(self, status: Status, message: str) -> Branch:
+        points, unstable = np.stack(self.points), None
+        if self._counts:
+            negative, multipliers = np.array(self._counts).T
+            unstable = negative - min(multipliers.min(), negative.min())
+        return Branch(
+            points[:, -1], self.curve.state(points), unstable, self._events, status, message
+        )

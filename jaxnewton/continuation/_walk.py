@@ -1,0 +1,83 @@
+"""Pseudo-arclength steps along a branch, and the first step onto a branch that crosses another."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ._arclength import Metric
+from ._curve import Curve, Point
+from ._events import Event
+
+FIRST_STEP, _LONGEST, _SHORTEST = 0.01, 0.05, 1e-8
+# The tangent should turn by the first angle in a step, and may by the second.
+_DESIRED_TURN, _LARGEST_TURN = 0.1, 0.25
+_CORNER = 1e-5  # a turn within so short a step is a kink of the branch
+
+
+def walk(metric: Metric, point: Point) -> Iterator[tuple[Metric, Point]]:
+    """Each next point, with the metric of the step to it, until even the shortest step fails."""
+    curve, step = metric.curve, FIRST_STEP
+    while step >= _SHORTEST:
+        direction = metric.unit(point.tangent)
+        new = curve.correct(curve.move(point.x, step * direction), metric.dual(direction))
+        turn = np.inf if new is None else _turn(metric, point, new)
+        if new is not None and step <= _CORNER and metric.length(new.x - point.x) <= 100 * step:
+            turn = min(turn, _DESIRED_TURN)
+        if new is None or turn > _LARGEST_TURN:
+            step *= float(np.clip(_DESIRED_TURN / turn, 1 / 4, 1 / 2))
+            continue
+        yield metric, new
+        metric, point = metric.reaching(new.x), new
+        step = min(step * _DESIRED_TURN / max(turn, _DESIRED_TURN / 2), _LONGEST)
+
+
+def _turn(metric: Metric, a: Point, b: Point) -> float:
+    """The angle between the tangents, or more if the chord is not their mean, as after a jump."""
+    lengths, chord = metric.curve.lengths, b.x - a.x
+    first, last = (metric.length(chord) * metric.unit(p.tangent) for p in (a, b))
+    # Field by field, since a jump may be short beside what the others do.
+    moves = np.max([lengths(own) for own in (chord, first, last)], axis=0)
+    slack = 1e-3 * metric.length(chord) * metric.paces
+    misfit = lengths(chord - (first + last) / 2) / (moves + slack)
+    return max(metric.angle(a.tangent, b.tangent), 2 * float(misfit.max()))
+
+
+def switch(curve: Curve, event: Event, span: float) -> Point | None:
+    """A first point on the branch that crosses at the event, towards the sign of `span` if it can.
+
+    Its plane is parallel to the old branch, so that the corrector cannot fall back onto that.
+    """
+    across, along, x = event._across, event._along, event._x
+    assert across is not None
+    across = across * np.sign(span if across[-1] else across[abs(across).argmax()])
+    normal = across.copy()
+    if not across[-1]:
+        normal[-1] = -(across @ along) / along[-1]
+
+    # Nothing tells the unit of the new direction, but how soon λ responds to it.
+    field = curve.lengths(across).argmax()
+    size = abs(span) if across[-1] else curve.lengths(x)[field]
+    size, largest = (size, 0.1 * size) if size > curve.eps**0.75 else (1, 1 / curve.eps)
+    across /= curve.lengths(across)[field]
+    amplitude, best = FIRST_STEP * size, None
+    for _ in range(30):
+        guess = curve.move(x, amplitude * across)
+        point = curve.correct(guess, normal)
+        advance = np.inf if point is None else abs((point.parameter - x[-1]) / span)
+        if point is not None and advance <= 2 * FIRST_STEP:
+            best = point, amplitude
+            if advance >= FIRST_STEP / 100 or 4 * amplitude > largest:
+                break
+            amplitude *= 4
+        elif best is None:
+            amplitude, largest = amplitude / 4, amplitude / 2
+        else:
+            break
+    if best is None:
+        return None
+    point, amplitude = best
+    if (point.parameter - x[-1]) * span < 0:  # then the other half of the branch may lead forwards
+        other = curve.correct(curve.move(x, -amplitude * across), -normal)
+        if other is not None and (other.parameter - x[-1]) * span > 0:
+            return other
+    return point
