@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import skfem
 from scipy.spatial import KDTree
+from skfem.mesh.mesh_dg import MeshDG
 
 from ._reference import CELL_TYPES, tabulate
-from ._rows import union
+from ._rows import distinct, union
 
 
 def cell_nodes(mesh: Any, cells: Any = slice(None)) -> np.ndarray:
@@ -81,21 +82,28 @@ class Parts(dict[Any, Any]):
         self.ignore_case: bool = getattr(like, "ignore_case", ignore_case)
 
 
+def key_of(parts: dict[Any, Any], name: str) -> Any:
+    """The key of the part with that name or numeric tag, or None."""
+    known = {str(key): key for key in parts}
+    if name in known or not getattr(parts, "ignore_case", False):
+        return known.get(name)
+    return {own.lower(): key for own, key in known.items()}.get(name.lower())
+
+
 def keys_of(parts: dict[Any, Any] | None, names: Any, kind: str) -> list[Any]:
     """The keys of the parts with the given names or numeric tags. None of them may be empty."""
     parts = Parts(parts or {}, parts)
-    known = {str(key): key for key in parts}
-    folded = {name.lower(): key for name, key in known.items() if parts.ignore_case}
     keys = []
     for name in as_names(names):
-        key = known.get(name, folded.get(name.lower()))
+        key = key_of(parts, name)
         if key is None:
-            listed = ", ".join(map(repr, sorted(known))) or "none"
+            listed = ", ".join(map(repr, sorted(map(str, parts)))) or "none"
             raise ValueError(
                 f"The mesh has no {kind} {name!r}. It has: {listed}. {parts.note}".rstrip()
             )
         if np.size(parts[key]) == 0:
-            closed = " A closed surface or curve has no boundary." * (name == kind == "boundary")
+            closed = " A closed surface or curve has no boundary, nor has a wholly periodic space."
+            closed *= name == kind == "boundary"
             raise ValueError(f"The {kind} {name!r} is empty in this mesh.{closed}")
         keys.append(key)
     return keys
@@ -111,15 +119,68 @@ def as_names(names: Any) -> list[str]:
     return [str(name) for name in (names if several else [names])]
 
 
-def boundaries(mesh: Any) -> Parts:
-    """The named boundaries. "boundary" is all of it, unless the mesh uses that name itself."""
-    return Parts({"boundary": mesh.boundary_facets()} | (mesh.boundaries or {}), mesh.boundaries)
+def boundaries(mesh: Any, seams: Any = ()) -> Parts:
+    """The named boundaries. "boundary" is all but the `seams`, unless the mesh uses that name."""
+    refuse_short_period(mesh)
+    outer = mesh.boundary_facets()
+    outer = outer[~np.isin(outer, seams)]
+    return Parts({"boundary": outer} | (mesh.boundaries or {}), mesh.boundaries)
 
 
 def sides(mesh: Any, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each facet a cell that has it, and its local number there."""
     cells = mesh.f2t[0, facets]
     return cells, (mesh.t2f[:, cells] == facets).argmax(axis=0)
+
+
+def coincidence(mesh: Any, cells: Any) -> np.ndarray:
+    """For each cell, the distance within which points are one, as in a file of six digits."""
+    corners = cell_nodes(mesh, cells)[:, : len(mesh.t)]
+    first, second = np.triu_indices(len(mesh.t), 1)
+    shortest = np.linalg.norm(corners[:, first] - corners[:, second], axis=2).min(axis=1)
+    return np.minimum(1e-5 * abs(mesh.doflocs).max(), 0.05 * shortest)
+
+
+def match(points: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Row by row (rows, count, dim): each point's nearest `among`, and the row's largest gap."""
+    nearest, largest = np.zeros(points.shape[:2], int), np.zeros(len(points))
+    for i in range(points.shape[1]):
+        gaps = np.linalg.norm(among - points[:, i, None], axis=2)
+        nearest[:, i], largest = gaps.argmin(axis=1), np.maximum(largest, gaps.min(axis=1))
+    return nearest, largest
+
+
+def is_folded(mesh: Any) -> bool:
+    """Whether this is a periodic mesh of scikit-fem's, where a vertex may be at several points."""
+    return isinstance(mesh, MeshDG)
+
+
+def cut_open(mesh: Any) -> Any:
+    """A mesh of the same cells, with one point for each vertex."""
+    if not is_folded(mesh):
+        return mesh
+    points = cell_nodes(mesh).reshape(mesh.t.size, -1)
+    ranks = [np.unique(own, return_inverse=True)[1] for own in points.T]
+    first, vertices = distinct(np.column_stack([mesh.t.T.ravel(), *ranks]))
+    cells = vertices.reshape(mesh.nelements, -1)
+    return CELL_TYPES[mesh.refdom].mesh(points[first].T.copy(), cells.T.copy(), sort_t=False)
+
+
+def refuse_short_period(mesh: Any) -> None:
+    """scikit-fem knows an edge by its ends, so it confuses the two that span a period."""
+    if not is_folded(mesh) or mesh.dim() == 1:
+        return
+    cut = cut_open(mesh).t
+    first, second = np.nonzero(~np.eye(len(cut), dtype=bool))
+    apart, folded = (
+        len(distinct(np.column_stack([cut[first].ravel(), ends[second].ravel()]))[0])
+        for ends in (cut, mesh.t)
+    )
+    if folded < apart:
+        raise ValueError(
+            "This periodic mesh has only two cells across a period, so scikit-fem confuses its "
+            "edges and facets. Use three, or an ordinary mesh with Space(..., periodic=[shift])."
+        )
 
 
 def locate(mesh: Any, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
