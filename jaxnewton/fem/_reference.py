@@ -76,7 +76,7 @@ def tabulate(shape_functions: Any, points: np.ndarray) -> tuple[np.ndarray, np.n
     gradients = np.stack([np.broadcast_to(slope, flat.shape).T for _, slope in tables], axis=1)
     values, gradients = (np.where(abs(a) < 1e-13, 0.0, a) for a in (values, gradients))
     rows = points.shape[:-1]
-    return values.reshape(*rows, -1), gradients.reshape(*rows, *gradients.shape[1:])
+    return values.reshape(*rows, len(tables)), gradients.reshape(*rows, *gradients.shape[1:])
 
 
 def quadrature_rule(cell: Any, quadrature: Any, degree: int) -> tuple[np.ndarray, np.ndarray]:
