@@ -1,10 +1,11 @@
 """Find a file's format, by its content where that tells, and else by its suffix."""
 
+import contextlib
 import gzip
 import lzma
 import re
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from . import formats, surfaces, vtk
@@ -38,17 +39,29 @@ _BY_SUFFIX: dict[str, Reader] = {
 
 
 def read_listing(path: Path) -> Listing:
+    content = content_of(path)
+    path = path.with_suffix("") if path.suffix.lower() == ".gz" else path
+    head = unmarked(content[:65536]).replace(b"\r", b"\n")
+    with parsing():
+        return _reader(head, path.suffix.lower())(content, path)
+
+
+def content_of(path: Path) -> bytes:
     content = path.read_bytes()
     if content.startswith(b"\x1f\x8b\x08"):
         content = _unzipped(content)
-    path = path.with_suffix("") if path.suffix.lower() == ".gz" else path
     head = unmarked(content[:65536])
     if not head.strip() and not content[65536:].strip():
         raise Refusal("is empty")
     if head.startswith(b"version https://git-lfs"):
         raise Refusal("is only a pointer of Git LFS. Fetch the mesh with git lfs pull")
+    return content
+
+
+@contextlib.contextmanager
+def parsing() -> Iterator[None]:
     try:
-        return _reader(head.replace(b"\r", b"\n"), path.suffix.lower())(content, path)
+        yield
     except Refusal:
         raise
     except (ValueError, LookupError, OverflowError, TypeError, zlib.error, lzma.LZMAError) as error:

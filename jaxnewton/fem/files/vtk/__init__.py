@@ -1,8 +1,19 @@
 """VTK's formats, legacy and XML."""
 
 from ._cells import FIXED, add_cells
+from ._collection import read_collection, write_collection
 from ._legacy import read_legacy
 from ._write import Grid, write_grid
-from ._xml import read_xml
+from ._xml import read_grid, read_xml
 
-__all__ = ["FIXED", "Grid", "add_cells", "read_legacy", "read_xml", "write_grid"]
+__all__ = [
+    "FIXED",
+    "Grid",
+    "add_cells",
+    "read_collection",
+    "read_grid",
+    "read_legacy",
+    "read_xml",
+    "write_collection",
+    "write_grid",
+]

@@ -10,10 +10,11 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from .._errors import damaged, too_few, truncated, unsupported
+from .._errors import Refusal, damaged, too_few, truncated, unknown_format, unsupported
 from .._input import Bytes, beside, numbers, unmarked, whole, xml
 from .._listing import Listing, first_equal
-from ._cells import POLYDATA, add_cells, name_tags
+from ._cells import FIXED, POLYDATA, TYPES, add_cells, name_tags
+from ._write import Grid
 
 _DECOMPRESS: dict[str, Callable[[bytes], bytes]] = {
     "vtkZLibDataCompressor": zlib.decompress,
@@ -22,10 +23,7 @@ _DECOMPRESS: dict[str, Callable[[bytes], bytes]] = {
 
 
 def read_xml(content: bytes, path: Path) -> Listing:
-    files, listing = [_File(content)], Listing()
-    if files[0].kind in ("PUnstructuredGrid", "PPolyData"):
-        sources = [own.attrib["Source"] for own in files[0].root.iter("Piece")]
-        files = [_File(beside(path, source).read_bytes()) for source in sources]
+    files, listing = _files(content, path), Listing()
     pieces = [(file, piece) for file in files for piece in file.pieces()]
     points = [file.points(piece) for file, piece in pieces]
     listing.points = np.vstack([listing.points, *points])
@@ -38,6 +36,38 @@ def read_xml(content: bytes, path: Path) -> Listing:
     for file in files[:1]:
         name_tags(listing, file.arrays(file.root.find("*/FieldData")))
     return listing
+
+
+def read_grid(content: bytes, path: Path, shape: str) -> Grid:
+    """The cells of one shape, with all arrays as tables. Pieces follow each other, unjoined."""
+    if b"<VTKFile" not in unmarked(content[:65536]):
+        raise unknown_format("it does not begin as a .vtu file does")
+    files = _files(content, path)
+    grids = [file.grid(piece, shape) for file in files for piece in file.pieces()]
+    grids = [grid for grid in grids if len(grid.cells)]
+    if not grids:
+        raise Refusal(f"has no cells of the mesh's shape, {shape}")
+    starts = np.cumsum([0, *(len(grid.points) for grid in grids)])
+
+    def stacked(tables: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+        return {name: np.vstack([own[name] for own in tables]) for name in tables[0]}
+
+    return Grid(
+        np.vstack([grid.points for grid in grids]),
+        shape,
+        np.vstack([grid.cells + start for grid, start in zip(grids, starts, strict=False)]),
+        stacked([grid.point_data for grid in grids]),
+        stacked([grid.cell_data for grid in grids]),
+        files[0].arrays(files[0].root.find("*/FieldData")),
+    )
+
+
+def _files(content: bytes, path: Path) -> list["_File"]:
+    file = _File(content)
+    if file.kind not in ("PUnstructuredGrid", "PPolyData"):
+        return [file]
+    sources = [own.attrib["Source"] for own in file.root.iter("Piece")]
+    return [_File(beside(path, source).read_bytes()) for source in sources]
 
 
 def _joined(points: np.ndarray, piece_of: np.ndarray) -> np.ndarray:
@@ -89,6 +119,30 @@ class _File:
                 add_cells(listing, types, nodes[flat], ends - sizes, sizes)
         for name, values in self.arrays(piece.find("CellData")).items():
             listing.add_array(name, np.arange(start, listing.count), values)
+
+    def grid(self, piece: Element, shape: str) -> Grid:
+        if self.kind != "UnstructuredGrid":
+            raise Refusal(f"holds VTK's {self.kind}. Save it as an unstructured grid, .vtu")
+        points, count = self.points(piece), int(piece.attrib["NumberOfCells"])
+        own = self.arrays(piece.find("Cells"))
+        kind = max(TYPES[shape], key=lambda kind: (own["types"] == kind).sum())
+        rows, size = np.flatnonzero(own["types"] == kind), FIXED[kind][1]
+        ends = whole(_sized(own["offsets"], count))[rows]
+        cells = whole(own["connectivity"])[ends[:, None] + np.arange(-size, 0)]
+        if cells.size and not 0 <= cells.min() <= cells.max() < len(points):
+            raise damaged("its cells refer to nodes that it does not have")
+        point_data = self.tables(piece.find("PointData"), len(points))
+        cell_data = self.tables(piece.find("CellData"), count)
+        cell_data = {name: values[rows] for name, values in cell_data.items()}
+        return Grid(points, shape, cells, point_data, cell_data, {})
+
+    def tables(self, parent: Element | None, count: int) -> dict[str, np.ndarray]:
+        found = [] if parent is None else parent.findall("DataArray")
+        widths = {own.get("Name", ""): int(own.get("NumberOfComponents") or 1) for own in found}
+        return {
+            name: _sized(values, count * widths[name]).reshape(count, widths[name])
+            for name, values in self.arrays(parent).items()
+        }
 
     def arrays(self, parent: Element | None) -> dict[str, np.ndarray]:
         found = [] if parent is None else parent.findall("DataArray")
