@@ -16,6 +16,7 @@ except ImportError as error:
 
 from .continuation import Branch
 from .fem import Space
+from .fem._mesh import cut_open
 from .newton import Solution
 
 __all__ = ["branch", "convergence", "curves", "damping", "direction_field", "sphere_curves"]
@@ -147,14 +148,15 @@ def direction_field(space: Space, x: ArrayLike, ax: Any = None, *, arrows: int =
     values, points = np.asarray(x), space.points
     if points.shape[1] != 2 or values.shape not in ((len(points), 2), (len(points), 3)):
         raise ValueError("direction_field needs a plane mesh, and 2 or 3 entries at each node.")
-    ax = _axes(ax)
+    ax, mesh = _axes(ax), cut_open(space.mesh)
+    values, points = values[space._node_of], space._copies.points  # on both sides of a period
     if values.shape[1] == 3:
-        corners = space.mesh.t.T
+        corners = mesh.t.T
         triangles = np.vstack([corners[:, [0, i, i + 1]] for i in range(1, corners.shape[1] - 1)])
         style: dict[str, Any] = {"cmap": "coolwarm", "vmin": -1, "vmax": 1}
         if space.degree == 0:
             style["facecolors"] = np.resize(values[:, 2], len(triangles))
-            colours = ax.tripcolor(*space.mesh.p, triangles, **style)
+            colours = ax.tripcolor(*mesh.p, triangles, **style)
         else:
             colours = ax.tripcolor(*points.T, triangles, values[:, 2], shading="gouraud", **style)
         ax.figure.colorbar(colours, ax=ax, label="third entry")

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import skfem
-from scipy.spatial import KDTree
 from skfem.mesh.mesh_dg import MeshDG
 
 from ._reference import CELL_TYPES, tabulate
@@ -181,52 +180,3 @@ def refuse_short_period(mesh: Any) -> None:
             "This periodic mesh has only two cells across a period, so scikit-fem confuses its "
             "edges and facets. Use three, or an ordinary mesh with Space(..., periodic=[shift])."
         )
-
-
-def locate(mesh: Any, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each point its cell and its reference coordinates. Cells are tried nearest first."""
-    nodes = cell_nodes(mesh)
-    centres = nodes.mean(axis=1)
-    radii = np.linalg.norm(nodes - centres[:, None], axis=2).max(axis=1)
-    tree, (origins, normals) = KDTree(centres), _half_spaces(mesh.refdom)
-    # A point on a curved surface lies a little off the flat cells that stand for it.
-    gap = 0.25 if nodes.shape[2] > mesh.dim() else 1e-6
-    cells, places = np.full(len(points), -1), np.zeros((len(points), mesh.dim()))
-    best, pending, tried = np.full(len(points), np.inf), np.arange(len(points)), 0
-    while len(pending) and tried < len(centres):
-        ranks = np.arange(tried, min(2 * tried + 1, len(centres))) + 1
-        distances, nearest = tree.query(points[pending], ranks.tolist())
-        for candidates in nearest.T:
-            place, miss = _invert(mesh, candidates, points[pending])
-            outside = np.einsum("pfd,fd->pf", place[:, None] - origins, normals).max(axis=1)
-            score = np.where(miss <= gap * radii[candidates], outside, np.inf)
-            better = score < best[pending]
-            found = pending[better]
-            best[found], cells[found], places[found] = (
-                score[better],
-                candidates[better],
-                place[better],
-            )
-        pending = pending[(best[pending] > 1e-9) & (distances[:, -1] <= 1.5 * radii.max())]
-        tried = ranks[-1]
-    if (lost := best > gap).any():
-        raise ValueError(f"The point {points[lost.argmax()].tolist()} lies outside the mesh.")
-    return cells, places
-
-
-def _half_spaces(cell: Any) -> tuple[np.ndarray, np.ndarray]:
-    return cell.p.T[[facet[0] for facet in cell.facets]], cell.normals
-
-
-def _invert(mesh: Any, cells: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss–Newton on the map of each cell: reference coordinates, and the distance left."""
-    place = np.tile(mesh.refdom.p.mean(axis=1), (len(cells), 1, 1))
-    for _ in range(12):
-        images, jacobians = mapped(mesh, cells, place)
-        miss = points[:, None] - images
-        inverse = left_inverse(jacobians) if jacobians.shape[-1] == 1 else np.linalg.pinv(jacobians)
-        step = (inverse @ miss[..., None])[..., 0]
-        place, before = (place + step).clip(-1, 2), place
-        if abs(place - before).max() < 1e-12:
-            break
-    return place[:, 0], np.linalg.norm(miss[:, 0], axis=1)

@@ -1,65 +1,143 @@
 """Solutions for ParaView: from spaces and nodal values to the arrays of a VTU file."""
 
 import os
+import warnings
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
-from ...geometry import Euclidean
 from .._forms import listed_spaces
-from .._mesh import mapped
-from .._reference import CELL_TYPES, file_order
+from .._mesh import cut_open, mapped
+from .._periodic import Nodes, numbered
+from .._reference import CELL_TYPES, element, file_order
 from .._space import Space
-from .vtk import Grid, write_grid
+from .vtk import Grid, write_collection, write_grid
 
 
-def write_vtu(path: str | os.PathLike[str], spaces: Any, x: Any) -> None:
+def write_vtu(
+    path: str | os.PathLike[str], spaces: Any, x: Any, *, times: ArrayLike | None = None
+) -> None:
     """Write nodal values x as a VTU file. Fields are named by their keys; a single one is "u".
 
     Degree 0 becomes cell data. If any space has degree 2, the cells are quadratic. The mesh's
     regions become the cell data "region", and `read_mesh` gets their names back.
+
+    If the path is `name.pvd`, x is a stack of states. They go to `name_0000.vtu` and so on, which
+    ParaView plays at the `times`: by default 0, 1, 2, …
     """
-    listed = listed_spaces(spaces)
+    path, listed = Path(path), listed_spaces(spaces)
+    fields = dict(zip(field_names(spaces), jax.tree.leaves(spaces), strict=True))
+    arrays = jax.tree.leaves(jax.tree.map(lambda _, own: np.asarray(own), spaces, x))
     mesh, degree = listed[0].mesh, max(1, *(space.degree for space in listed))
-    nodes = Space(mesh, Euclidean(), degree)
+    nodes = numbered(cut_open(mesh), degree)
     points = np.pad(nodes.points, ((0, 0), (0, 3 - nodes.points.shape[1])))
-    shape = CELL_TYPES[mesh.refdom].names[0]
-    grid = Grid(points, shape, _oriented_cells(nodes), {}, {}, {})
-    checked = jax.tree.leaves_with_path(jax.tree.map(Space._checked, spaces, x))
-    for space, (keys, values) in zip(listed, checked, strict=True):
-        name = jax.tree_util.keystr(keys, simple=True, separator=".") or "u"
-        data = grid.cell_data if space.degree == 0 else grid.point_data
-        if name in data:
+    shape, cells = CELL_TYPES[mesh.refdom].names[0], _oriented_cells(mesh, degree, nodes)
+
+    def grid_of(state: list[np.ndarray]) -> Grid:
+        grid = Grid(points, shape, cells, {}, {}, {})
+        for (name, space), given in zip(fields.items(), state, strict=True):
+            values = np.asarray(space._checked(given))
+            if not isinstance(space, Space):
+                grid.field_data[name] = _columns(values[None])
+            elif space.degree == 0:
+                grid.cell_data[name] = _columns(values)
+            else:
+                grid.point_data[name] = _columns(_at(nodes, degree, space, values))
+        if mesh.subdomains:
+            _add_regions(grid, mesh.subdomains)
+        return grid
+
+    if path.suffix.lower() != ".pvd":
+        if times is not None or all(map(_is_stack, fields.values(), arrays)):
+            raise ValueError(f"A series of states needs a path that ends in .pvd, not {path}.")
+        write_grid(path, grid_of(arrays))
+        return
+    count = _length(fields, arrays)
+    labels = np.arange(count, dtype=float) if times is None else np.asarray(times, float)
+    clock = _clock(labels, count)
+    members = [path.with_name(f"{path.stem}_{step:04}.vtu") for step in range(count)]
+    for step, member in enumerate(members):
+        grid = grid_of([own[step] for own in arrays])
+        grid.field_data[_unused("time", fields)] = labels[step, None]
+        write_grid(member, grid)
+    write_collection(path, members, clock)
+
+
+def field_names(spaces: Any) -> list[str]:
+    paths = [keys for keys, _ in jax.tree.leaves_with_path(spaces)]
+    names = [jax.tree_util.keystr(keys, simple=True, separator=".") or "u" for keys in paths]
+    for name in names:
+        if names.count(name) > 1:
             raise ValueError(f"Two fields would both be named {name!r}.")
-        data[name] = _columns(
-            np.asarray(values) if space.degree == 0 else _at(nodes, space, values)
+    return names
+
+
+def _state_shape(space: Any) -> tuple[int, ...]:
+    nodes = [len(space.points)] if isinstance(space, Space) else []
+    return (*nodes, *space.manifold.shape)
+
+
+def _is_stack(space: Any, values: np.ndarray) -> bool:
+    return values.ndim > 0 and values.shape[1:] == _state_shape(space)
+
+
+def _length(fields: dict[str, Any], arrays: list[np.ndarray]) -> int:
+    for (name, space), values in zip(fields.items(), arrays, strict=True):
+        if not _is_stack(space, values) or not 0 < len(values) == len(arrays[0]):
+            raise ValueError(
+                f"A series stacks one or more states, as many for each field. A state of {name!r} "
+                f"has shape {_state_shape(space)}, but the stacks have shapes "
+                f"{[own.shape for own in arrays]}."
+            )
+    return len(arrays[0])
+
+
+def _clock(times: np.ndarray, count: int) -> np.ndarray:
+    """ParaView sorts states by time, which would shuffle a branch that folds."""
+    if times.shape != (count,) or not np.isfinite(times).all():
+        raise ValueError(
+            f"times must be {count} finite numbers, one for each state, but is {times!r:.80}."
         )
-    if mesh.subdomains:
-        _add_regions(grid, mesh.subdomains)
-    write_grid(path, grid)
+    if (np.diff(times) > 0).all():
+        return times
+    warnings.warn(
+        "The times do not increase, so ParaView plays the states by their numbers. Each file has "
+        "its time as field data.",
+        stacklevel=3,
+    )
+    return np.arange(count, dtype=float)
 
 
-def _oriented_cells(nodes: Space) -> np.ndarray:
+def _oriented_cells(mesh: Any, degree: int, nodes: Nodes) -> np.ndarray:
     """Cells in VTK's node order, with positive volume. A surface or curve keeps its direction."""
-    mesh, places = nodes.mesh, nodes._element.doflocs
-    order = file_order(mesh.refdom, nodes.degree)
-    cells = nodes._nodes[:, order]
+    places, order = element(mesh.refdom, degree).doflocs, file_order(mesh.refdom, degree)
+    cells = nodes.of_cells[:, order]
     if len(mesh.doflocs) == mesh.dim():
         jacobians = mapped(mesh, slice(None), places.mean(axis=0)[None, None])[1]
         inverted = np.linalg.det(jacobians[:, 0]) < 0
         mirrored = 1 - places if mesh.dim() == 1 else places[:, [1, 0, 2][: mesh.dim()]]
         mirror = abs(mirrored[:, None] - places).sum(axis=2).argmin(axis=1)
-        cells[inverted] = nodes._nodes[inverted][:, mirror[order]]
+        cells[inverted] = nodes.of_cells[inverted][:, mirror[order]]
     return cells
 
 
-def _at(nodes: Space, space: Space, values: Any) -> np.ndarray:
-    """A function of one space at the nodes of another."""
-    local = np.asarray(space._values(values, slice(None), nodes._element.doflocs[None]))
-    nodal = np.zeros((len(nodes.points), *local.shape[2:]), local.dtype)
-    nodal[nodes._nodes] = local
+def _at(nodes: Nodes, degree: int, space: Space, values: np.ndarray) -> np.ndarray:
+    """A function at the file's nodes. Those that are the space's own keep their bits."""
+    if space.degree == degree:
+        return values[space._node_of]
+    corners = space._nodes.shape[1]
+    between = element(space.mesh.refdom, degree).doflocs[corners:]
+    nodal = np.zeros((len(nodes.points), *values.shape[1:]), values.dtype)
+    nodal[nodes.of_cells[:, :corners]] = values[space._nodes]
+    nodal[nodes.of_cells[:, corners:]] = space._in_all_cells(values, between)
     return nodal
+
+
+def _unused(name: str, taken: Any) -> str:
+    return _unused(name + "_", taken) if name in taken else name
 
 
 def _columns(values: np.ndarray) -> np.ndarray:
@@ -81,9 +159,7 @@ def _add_regions(grid: Grid, regions: dict[Any, np.ndarray]) -> None:
     # The mesh's own tags serve if they tell all cells apart that the regions do.
     as_tags = len(np.unique(tags[first])) == len(first) and (tags == tags[first][inverse]).all()
     numbers = tags if as_tags else inverse + (classes.min() > 0)
-    array = "region"
-    while array in grid.cell_data:
-        array += "_"
+    array = _unused("region", grid.cell_data)
     grid.cell_data[array] = numbers.astype(np.int32)
     for name, cells in regions.items():
         grid.field_data[f"{array}:{name}"] = np.unique(numbers[cells]).astype(np.int32)
