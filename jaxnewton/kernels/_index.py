@@ -1,4 +1,4 @@
-"""Gather and scatter, which become a slice and a pad where the indices are consecutive."""
+"""Gather and scatter, which are cheaper where the indices are consecutive or all the same."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,6 +18,17 @@ class Span(eqx.Module):
         return total + jnp.pad(rows, margins)
 
 
+class Repeated(eqx.Module):
+    index: int = eqx.field(static=True)
+    count: int = eqx.field(static=True)
+
+    def take(self, array: Array) -> Array:
+        return jnp.broadcast_to(array[self.index], (self.count, *array.shape[1:]))
+
+    def add(self, total: Array, rows: Array) -> Array:
+        return Span(self.index, self.index + 1).add(total, rows.sum(axis=0, keepdims=True))
+
+
 class Listed(eqx.Module):
     indices: Array
 
@@ -30,7 +41,7 @@ class Listed(eqx.Module):
         )
 
 
-Index = Span | Listed
+Index = Span | Repeated | Listed
 
 
 def at(array: Array, index: Array | int, axis: int = 0) -> Array:
@@ -45,6 +56,8 @@ def span_start(indices: np.ndarray) -> int | None:
 
 def as_index(indices: np.ndarray) -> Index:
     start = span_start(indices)
-    if start is None:
-        return Listed(jnp.asarray(indices.astype(np.int32)))
-    return Span(start, start + len(indices))
+    if start is not None:
+        return Span(start, start + len(indices))
+    if len(indices) and (indices == indices[0]).all():
+        return Repeated(int(indices[0]), len(indices))
+    return Listed(jnp.asarray(indices.astype(np.int32)))
