@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 
@@ -45,7 +46,7 @@ class Kernel:
         self._outputs, self._output_tree = jax.tree.flatten(shapes)
         self._arguments = list(map(Node, self.jaxpr.in_avals))
         self.program: Program | None = None
-        name = getattr(function, "__name__", "a function")
+        name = getattr(function, "__name__", "a function").replace("_", " ")
         try:
             self.program = self._write_out(limit, Visible(zero_sign=signed_zeros))
         except Unsupported as reason:
@@ -87,7 +88,26 @@ class Kernel:
         entries = self._entries(self.program, leaves, (count + spare,))
         return self._packed([lax.slice_in_dim(entry, 0, count) for entry in entries], (count,))
 
+    def entries(self, *arguments: Any, axes: int) -> Any:
+        """Evaluate along the leading axes, and leave the results apart. See `map_entries`."""
+        leaves = jax.tree.leaves(arguments)
+        rows = leaves[0].shape[:axes]
+        if self.program is None:
+            function: Any = jaxpr_as_fun(self.jaxpr)
+            for _ in rows:
+                function = jax.vmap(function)
+            values = [_entry(a, i) for a in function(*leaves) for i in np.ndindex(a.shape[axes:])]
+        else:
+            values = self._values(self.program, leaves, rows)
+        spread = {id(a): a if isinstance(a, np.generic) else _spread(a, rows) for a in values}
+        remaining = (spread[id(a)] for a in values)
+        arrays = [np.fromiter(remaining, object, o.size).reshape(o.shape) for o in self._outputs]
+        return jax.tree.unflatten(self._output_tree, arrays)
+
     def _entries(self, program: Program, leaves: list[Any], rows: tuple[int, ...]) -> list[Array]:
+        return [_spread(value, rows) for value in self._values(program, leaves, rows)]
+
+    def _values(self, program: Program, leaves: list[Any], rows: tuple[int, ...]) -> list[Any]:
         given = dict(zip(self._arguments, leaves, strict=True))
         known = {
             v: _entry(given.get(node, node.constant), index)
@@ -100,8 +120,7 @@ class Kernel:
             else:
                 results = part.run([_spread(a, rows) for a in inputs])
             known.update(zip(part.results, results, strict=True))
-        values: Any = (known[v] if isinstance(v, Variable) else v for v in program.outputs)
-        return [_spread(value, rows) for value in values]
+        return [known[v] if isinstance(v, Variable) else v for v in program.outputs]
 
     def _packed(self, entries: list[Array], rows: tuple[int, ...]) -> Any:
         remaining, results = iter(entries), []

@@ -47,14 +47,22 @@ def map_rows(
     *rows: Any,
     style: Style = Style.FASTEST,
     signed_zeros: bool = False,
+    otherwise: Callable[[], Any] | None = None,
 ) -> Any:
-    """`jax.vmap(function)(*rows)`, entry-wise where that is possible. See `Kernel`."""
+    """`jax.vmap(function)(*rows)`, entry-wise where that is possible. See `Kernel`.
+
+    Where it is not, `otherwise()` may give the result in a better way than `vmap`, or give None.
+    """
+    if style is Style.DIFFERENTIABLE:
+        return jax.vmap(function)(*rows)
     longest = max(n for a in jax.tree.leaves(rows) for n in (1, *a.shape[1:]))
-    if style is Style.DIFFERENTIABLE or longest > _LONGEST_AXIS:
+    is_small = longest <= _LONGEST_AXIS
+    kernel = Kernel(function, _row(rows, 1), _MOST_OPERATIONS, signed_zeros) if is_small else None
+    if otherwise and not (kernel and kernel.program) and (result := otherwise()) is not None:
+        return result
+    if kernel is None:
         return jax.vmap(function)(*rows)
     count = len(jax.tree.leaves(rows)[0])
-    row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), rows)
-    kernel = Kernel(function, row, _MOST_OPERATIONS, signed_zeros)
     worth_padding = (
         kernel.program is not None
         and len(kernel.program.operations) >= _FEWEST_OPERATIONS_PADDED
@@ -62,3 +70,22 @@ def map_rows(
     )
     padded = worth_padding and style is Style.FASTEST and platform() == "cpu"
     return kernel.map(*rows, spare=-count % _ROW_MULTIPLE if padded else 0)
+
+
+def map_entries(
+    function: Callable[..., Any], *rows: Any, axes: int, most_results: int | None = None
+) -> Any:
+    """`function` over the leading `axes`, with each result as a NumPy array of its entries.
+
+    An entry is an array over those axes, or a NumPy scalar if it is constant. Entries that are
+    known to be equal are one object. With `most_results`, the answer is None unless there is a
+    kernel that computes at most so many.
+    """
+    kernel = Kernel(function, _row(rows, axes), _MOST_OPERATIONS)
+    if most_results and (kernel.program is None or len(kernel.program.results) > most_results):
+        return None
+    return kernel.entries(*rows, axes=axes)
+
+
+def _row(rows: Any, axes: int) -> Any:
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[axes:], a.dtype), rows)
