@@ -7,6 +7,7 @@ from ._inputs import distribute, lists_as_arrays
 from ._linearize import WRONG_COUPLING, linearize, multiplier
 from ._prepare import NO_FACTORS, Flat, Prepared, prepare
 from ._problem import Known, Problem, Term, as_arrays, energy_of, scalar
+from ._quadrature import QuadratureTerm, Rows, Rule
 from ._residual import probe
 from ._singular import SINGULAR, SYMMETRY, null_directions, null_directions_in_words, sensitivity
 from ._system import System
@@ -22,6 +23,9 @@ __all__ = [
     "Points",
     "Prepared",
     "Problem",
+    "QuadratureTerm",
+    "Rows",
+    "Rule",
     "System",
     "Term",
     "as_arrays",

@@ -78,6 +78,10 @@ class Term(eqx.Module):
     def nodes(self) -> Any:
         return self._nodes.tree
 
+    def _wrapped(self, wrap: Callable[[Any], Any]) -> "Term":
+        """The same term, with `wrap(function)` as its function."""
+        return eqx.tree_at(lambda term: term.function, self, replace_fn=wrap)
+
 
 Residual = Callable[..., Any] | tuple[Term, ...]
 
@@ -235,5 +239,5 @@ def _as_residual(residual: Any) -> Residual:
 
 def _each_function(wrap: Callable[[Any], Any], residual: Residual) -> Residual:
     if isinstance(residual, tuple):
-        return tuple(Term(wrap(term.function), term.nodes, term.data) for term in residual)
+        return tuple(term._wrapped(wrap) for term in residual)
     return wrap(residual)

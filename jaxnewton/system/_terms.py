@@ -16,6 +16,7 @@ from ._assembly import Assembly, Base, is_homogeneous
 from ._field import Field, Points
 from ._inputs import Arguments, distribute
 from ._problem import Term, scalar
+from ._quadrature import Pointwise, QuadratureTerm
 from ._residual import Transported
 
 _ROWS_TESTED_FOR_LINEARITY = 64
@@ -25,6 +26,11 @@ class _Elements(eqx.Module):
     function: Staged  # (x, e, data, args), with the fields that the term uses
     data: Any
     columns: dict[int, list[Index]]  # for each of those fields, the nodes in each column
+    read: Staged | None = None  # (args) -> further data
+    pointwise: Pointwise | None = None
+
+    def rows(self, args: list[Array]) -> Any:
+        return self.data if self.read is None else self.data | self.read(args)
 
     def gather(self, arrays: Points) -> list[list[Array]]:
         return [[index.take(arrays[i]) for index in own] for i, own in self.columns.items()]
@@ -36,7 +42,9 @@ class _Elements(eqx.Module):
                 totals[i] = index.add(totals[i], values[:, column])
         return totals
 
-    def map(self, method: Callable[..., Any], base: Base, *nodal: Points) -> Any:
+    def map(
+        self, method: Callable[..., Any], base: Base, *nodal: Points, otherwise: Any = None
+    ) -> Any:
         """`method(Transported, *local values)` on every element."""
         fields = [base.fields[i] for i in self.columns]
 
@@ -47,7 +55,19 @@ class _Elements(eqx.Module):
 
         element.__name__ = f"{method.__name__.strip('_')} of an element"
         gathered = map(self.gather, (base.free, base.x, *nodal))
-        return map_rows(element, self.data, *gathered, style=base.style)
+        return map_rows(
+            element, self.rows(base.args), *gathered, style=base.style, otherwise=otherwise
+        )
+
+    def system(self, base: Base) -> tuple[Points, Array]:
+        def point_by_point() -> Any:
+            if self.pointwise is None:
+                return None
+            fields = [base.fields[i] for i in self.columns]
+            free, x = (_stacked(self.gather(own)) for own in (base.free, base.x))
+            return self.pointwise.system(fields, free, x, self.rows(base.args), base.args)
+
+        return self.map(Transported.system, base, otherwise=point_by_point)
 
     def product(self, matrices: Array, c: Points) -> Points:
         local = _stacked(self.gather(c), axis=1)
@@ -57,7 +77,7 @@ class _Elements(eqx.Module):
         return [part.reshape(own.shape) for part, own in zip(parts, local, strict=True)]
 
     def is_linear(self, base: Base) -> Array:
-        rows = self.data, self.gather(base.x)
+        rows = self.rows(base.args), self.gather(base.x)
         stride = -(-len(rows[1][0][0]) // _ROWS_TESTED_FOR_LINEARITY)
         sample = jax.tree.map(lambda a: a[::stride], rows)
 
@@ -84,7 +104,8 @@ class TermAssembly(Assembly):
             def element(data: Any, *gathered: list[list[Array]]) -> Array:
                 return term.call(data, args, *map(_stacked, gathered))
 
-            return map_rows(element, term.data, term.gather(x), term.gather(e), style=style).sum()
+            rows = term.rows(args), term.gather(x), term.gather(e)
+            return map_rows(element, *rows, style=style).sum()
 
         return sum(map(total, self.terms), jnp.zeros((), x[0].dtype))
 
@@ -92,7 +113,7 @@ class TermAssembly(Assembly):
         return self._sum(base, [term.map(Transported.G, base, xi) for term in self.terms])
 
     def system(self, base: Base) -> tuple[Points, list[Array]]:
-        local = [term.map(Transported.system, base) for term in self.terms]
+        local = [term.system(base) for term in self.terms]
         return self._sum(base, [rhs for rhs, _ in local]), [matrix for _, matrix in local]
 
     def action(self, base: Base, c: Points) -> Points:
@@ -167,11 +188,35 @@ def _make_elements(
         by_field = dict(zip(used, local, strict=True))
         return tree.unflatten([by_field.get(i) for i in range(len(fields))])
 
-    def function(x: Points, e: Points, row: Any, numbers: list[Array]) -> Array:
-        value = term.function(as_tree(x), as_tree(e), row, arguments.rebuild(numbers))
-        return scalar(value, "function of a Term").astype(dtype)
+    def staged(own: Callable[..., Any], counts: list[int], row: Any) -> Staged:
+        def function(x: Points, e: Points, row: Any, numbers: list[Array]) -> Array:
+            value = own(as_tree(x), as_tree(e), row, arguments.rebuild(numbers))
+            return scalar(value, "function of a Term").astype(dtype)
 
-    x = [jax.ShapeDtypeStruct((t.shape[1], *fields[i].point_shape), dtype) for i, t in used.items()]
-    e = [jax.ShapeDtypeStruct((t.shape[1], *fields[i].test_shape), dtype) for i, t in used.items()]
-    row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), data)
-    return _Elements(stage(function, x, e, row, args), data, columns)
+        pairs = [(count, fields[i]) for count, i in zip(counts, used, strict=True)]
+        x = [jax.ShapeDtypeStruct((count, *field.point_shape), dtype) for count, field in pairs]
+        e = [jax.ShapeDtypeStruct((count, *field.test_shape), dtype) for count, field in pairs]
+        return stage(function, x, e, row, args)
+
+    counts = [table.shape[1] for table in used.values()]
+    if not isinstance(term, QuadratureTerm):
+        return _Elements(staged(term.function, counts, _one_row(data)), data, columns)
+    for field, shape in zip(fields, term.node_shapes, strict=True):
+        if field.node_shape != shape:
+            raise ValueError(
+                f"{field.name} must have the shape {shape + field.point_shape} of its space, not "
+                f"{field.node_shape + field.point_shape}."
+            )
+    read = stage(lambda numbers: term.read(arguments.rebuild(numbers)), args)
+    row, pointwise = _one_row(data | read.outputs), None
+    function = staged(term.function, counts, row)
+    if term.at_point is not None:
+        jets = [table.shape[1] for table in term.rule.tree.tables]
+        point = row._replace(points=_one_row(row.points, (1,)))
+        pointwise = Pointwise(staged(term.at_point, jets, point), term.rule)
+    return _Elements(function, data, columns, read, pointwise)
+
+
+def _one_row(arrays: Any, leading: tuple[int, ...] = ()) -> Any:
+    """The shapes of arrays, with `leading` in place of their first axis."""
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(leading + a.shape[1:], a.dtype), arrays)
