@@ -1,12 +1,14 @@
 """Manifold-valued finite elements: from a weak form and a scikit-fem mesh to terms."""
 
 from ._forms import Integral, energy, integrate, weak_form
+from ._global import Global
 from ._known import Field
 from ._space import Space
 from .files import read_mesh, write_vtu
 
 __all__ = [
     "Field",
+    "Global",
     "Integral",
     "Space",
     "energy",

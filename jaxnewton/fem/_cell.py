@@ -1,15 +1,19 @@
 """What a term computes on one cell or facet: the integrand at its quadrature points, summed."""
 
+import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..geometry import Manifold
-from ..system import Known, scalar
+from ..system import Known, Rows, scalar
+from ._domain import shape_functions
+from ._known import fields_in, with_fields
 
 
 class Jet(NamedTuple):
@@ -19,73 +23,113 @@ class Jet(NamedTuple):
     grad: Array
 
 
+class Shared(NamedTuple):
+    """What all rows have in common. It is constant in a kernel, and folds."""
+
+    weights: np.ndarray
+    reference: np.ndarray | None = None  # the points
+    tables: list[Any] | None = None  # of each space there
+
+
 class Cell(eqx.Module):
-    """Quadrature on one cell or facet. Tables that all rows share are constants, and fold."""
+    """Quadrature on one cell or facet.
+
+    Tables that are not shared come with the row. With neither, there is one point, and the
+    unknowns are given as their values and their derivatives on the reference cell.
+    """
+
+    functions: ClassVar[int] = 1  # the unknown, and in a weak form the test function
 
     integrand: Callable[..., Any]
     manifolds: list[Manifold | None]  # of the projected spaces
     tree: Any = eqx.field(static=True)
     shared: Known = eqx.field(static=True)
 
-    def jets(self, nodal: Any, row: dict[str, Any]) -> list[Jet]:
-        """The polynomials of all spaces, at all quadrature points."""
-        jets = []
-        tables = row["tables"] or self.shared.tree["tables"]
-        for own, (values, gradients) in zip(jax.tree.leaves(nodal), tables, strict=True):
-            values, gradients, inverse = (
-                a.astype(own.dtype) for a in (values, gradients, row["inverse"])
-            )
-            # The gradients sum to zero. Differences avoid the cancellation that would cause.
-            reference = jnp.einsum("qnr,n...->q...r", gradients[:, 1:], own[1:] - own[:1])
-            inverse = jnp.broadcast_to(inverse, (len(values), *inverse.shape[1:]))
-            grad = jnp.einsum("q...r,qrd->q...d", reference, inverse)
-            jets.append(Jet(jnp.tensordot(values, own, 1), grad))
-        return jets
+    def __call__(self, *arguments: Any) -> Array:
+        *nodal, row, args = arguments
+        dtype, count = jax.tree.leaves(nodal)[0].dtype, len(self.shared.tree.weights)
+        at = jax.tree.map(lambda a: _at_each(a.astype(dtype), count), row.points)
+        tables = self.shared.tree.tables or at["tables"] or [None] * len(self.manifolds)
+        unknown = [
+            [_jet(*own, at["inverse"]) for own in zip(jax.tree.leaves(x), tables, strict=True)]
+            for x in nodal
+        ]
+        known = self._known(row, at, args)
 
-    def projected(self, jets: list[Jet]) -> list[Jet]:
-        def project(manifold: Manifold, jet: Jet) -> Jet:
-            value, derivative = jax.linearize(manifold.project, jet.value)
-            return Jet(value, jax.vmap(derivative, -1, -1)(jet.grad))
+        def at_point(unknown: Any, known: list[Jet], point: Array, normal: Any) -> Array:
+            data = row.element["data"]
+            return self.evaluate(self.projected(*unknown), known, point, normal, data, args)
 
-        pairs = zip(self.manifolds, jets, strict=True)
-        return [jet if manifold is None else project(manifold, jet) for manifold, jet in pairs]
+        values = jax.vmap(at_point)(unknown, known, at["point"], at["normal"])
+        return jnp.tensordot(self.shared.tree.weights.astype(dtype) * at["measure"], values, 1)
 
-    def integral(
-        self, at_point: Callable[..., Any], jets: Any, row: dict[str, Any], args: Any
+    def evaluate(
+        self, unknown: Any, known: list[Jet], point: Array, normal: Any, data: Any, args: Any
     ) -> Array:
-        dtype = jax.tree.leaves(jets)[0].dtype
-        last = (args,) if row["cell_data"] is None else (args, row["cell_data"])
-        values = jax.vmap(lambda own, point: at_point(own, point, *last))(
-            jets, row["points"].astype(dtype)
-        )
-        weights = self.shared.tree["weights"].astype(dtype) * row["measure"].astype(dtype)
-        return jnp.tensordot(weights, values, 1)
+        """The integrand at one point."""
+        functions = map(self.tree.unflatten, unknown)
+        last = [own for own in (normal, data) if own is not None]
+        return self.checked(self.integrand(*functions, point, with_fields(args, known), *last))
 
+    def projected(self, *unknown: list[Jet]) -> Any:
+        return [list(map(_projected, self.manifolds, jets)) for jets in unknown]
 
-class WeakFormCell(Cell):
-    def __call__(self, x: Any, e: Any, row: dict[str, Any], args: Any) -> Array:
-        def at_point(jets: tuple[list[Jet], list[Jet]], *rest: Any) -> Array:
-            u, v = jets
-            if any(manifold is not None for manifold in self.manifolds):
-                u, v = jax.jvp(self.projected, (u,), (v,))
-            return _number(self.integrand(self.tree.unflatten(u), self.tree.unflatten(v), *rest))
+    @abc.abstractmethod
+    def checked(self, value: Any) -> Array:
+        """What the integrand returned, as an array."""
 
-        return self.integral(at_point, (self.jets(x, row), self.jets(e, row)), row, args)
+    def _known(self, row: Rows, at: dict[str, Any], args: Any) -> list[Jet]:
+        jets, reference, inverse = [], self.shared.tree.reference, at["inverse"]
+        for i, space in enumerate(field.space for field in fields_in(args)):
+            table = at["known"][i] if reference is None else shape_functions(space, reference)
+            jet = _jet(jnp.stack(row.element["known"][i]).astype(inverse.dtype), table, inverse)
+            manifold = space.manifold if space.projected else None
+            jets.append(jax.vmap(lambda own, manifold=manifold: _projected(manifold, own))(jet))
+        return jets
 
 
 class QuantityCell(Cell):
-    def __call__(self, x: Any, row: dict[str, Any], args: Any) -> Array:
-        return self.integral(self.at_point, self.jets(x, row), row, args)
-
-    def at_point(self, u: list[Jet], *rest: Any) -> Array:
-        return jnp.asarray(self.integrand(self.tree.unflatten(self.projected(u)), *rest))
+    def checked(self, value: Any) -> Array:
+        return jnp.asarray(value)
 
 
-class EnergyCell(QuantityCell):
-    def at_point(self, u: list[Jet], *rest: Any) -> Array:
-        return _number(super().at_point(u, *rest))
+class EnergyCell(Cell):
+    def checked(self, value: Any) -> Array:
+        # On an interval, the product of two derivatives has shape (1,).
+        return scalar(value[0] if getattr(value, "shape", None) == (1,) else value, "integrand")
 
 
-def _number(value: Any) -> Array:
-    # On an interval, the product of two derivatives has shape (1,).
-    return scalar(value[0] if getattr(value, "shape", None) == (1,) else value, "integrand")
+class WeakFormCell(EnergyCell):
+    functions: ClassVar[int] = 2
+
+    def projected(self, *unknown: list[Jet]) -> Any:
+        u, v = unknown
+        if all(manifold is None for manifold in self.manifolds):
+            return u, v
+        return jax.jvp(lambda u: list(map(_projected, self.manifolds, u)), (u,), (v,))
+
+
+def _at_each(array: Array, count: int) -> Array:
+    return jnp.broadcast_to(array, (count, *array.shape[1:]))
+
+
+def _jet(own: Array, table: Any, inverse: Array) -> Jet:
+    """The polynomial with the nodal values `own`, at all points."""
+    if len(own) == 1:
+        value = _at_each(own, len(inverse))
+        return Jet(value, jnp.zeros((*value.shape, inverse.shape[-1]), own.dtype))
+    if table is None:
+        value, reference = own[:1], jnp.moveaxis(own[1:], 0, -1)[None]
+    else:
+        values, gradients = (a.astype(own.dtype) for a in table)
+        # The gradients sum to zero. Differences avoid the cancellation that would cause.
+        reference = jnp.einsum("qnr,n...->q...r", gradients[:, 1:], own[1:] - own[:1])
+        value = jnp.tensordot(values, own, 1)
+    return Jet(value, jnp.einsum("q...r,qrd->q...d", reference, inverse.astype(own.dtype)))
+
+
+def _projected(manifold: Manifold | None, jet: Jet) -> Jet:
+    if manifold is None:
+        return jet
+    value, derivative = jax.linearize(manifold.project, jet.value)
+    return Jet(value, jax.vmap(derivative, -1, -1)(jet.grad))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from ._global import Global
 from ._space import Space
 
 
@@ -18,27 +19,56 @@ class Field:
     have further leading axes, for `follow_path`, `jax.vmap` or `jax.lax.scan` to take off.
     """
 
-    space: Space
+    space: Space | Global
     values: Array
 
-    def __init__(self, space: Space, values: ArrayLike) -> None:
-        if not isinstance(space, Space):
+    def __init__(self, space: Space | Global, values: ArrayLike) -> None:
+        if not isinstance(space, Space | Global):
             raise TypeError(f"A Field takes one Space and its nodal values, not {space!r:.80}.")
-        array, shape = jnp.asarray(values), (len(space.points), *space.manifold.shape)
-        if array.shape[-len(shape) :] != shape:
+        array, shape = jnp.asarray(values), (*node_shape(space), *space.manifold.shape)
+        if array.shape[array.ndim - len(shape) :] != shape:
             raise ValueError(f"Nodal values in {space} have shape {shape}, not {array.shape}.")
+        if jnp.iscomplexobj(array):
+            raise TypeError("Nodal values must be real. Hold complex ones on Euclidean(2).")
         self.space = space
         self.values = array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
 
     def __repr__(self) -> str:
         return f"Field({self.space}, {self.values!r})"
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Array]], Space]:
+    def __getattr__(self, name: str) -> Any:
+        hint = (
+            " Only the integrand of a finite element form sees a Field at a point, and only one "
+            "that it gets through args, in dicts, tuples or other pytrees."
+        )
+        raise AttributeError(f"A Field has no {name!r}.{hint * (name in ('value', 'grad'))}")
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Array]], Space | Global]:
         return [(jax.tree_util.GetAttrKey("values"), self.values)], self.space
 
     @classmethod
-    def tree_unflatten(cls, space: Space, leaves: Any) -> "Field":
+    def tree_unflatten(cls, space: Space | Global, leaves: Any) -> "Field":
         # Transforms put anything in place of a leaf, so nothing is checked here.
         field = object.__new__(cls)
         field.space, (field.values,) = space, leaves
         return field
+
+
+def node_shape(space: Space | Global) -> tuple[int, ...]:
+    return (len(space.points),) if isinstance(space, Space) else ()
+
+
+def fields_in(args: Any) -> list[Field]:
+    return list(filter(_is_field, jax.tree.leaves(args, _is_field)))
+
+
+def with_fields(args: Any, replacements: list[Any]) -> Any:
+    """`args`, with these in place of `fields_in(args)`."""
+    if not replacements:
+        return args
+    remaining = iter(replacements)
+    return jax.tree.map(lambda a: next(remaining) if _is_field(a) else a, args, is_leaf=_is_field)
+
+
+def _is_field(value: Any) -> bool:
+    return isinstance(value, Field)

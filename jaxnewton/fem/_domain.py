@@ -1,0 +1,97 @@
+"""Where an integral is taken: its cells or facets, and the quadrature points in them."""
+
+from typing import Any
+
+import numpy as np
+
+from ._global import Global
+from ._mesh import boundaries, left_inverse, mapped, measure, named
+from ._normals import cell_normals, facet_normals
+from ._reference import facet_frames, quadrature_rule, tabulate
+from ._space import Space
+
+
+class Domain:
+    """A row for each cell, or for each facet as seen from one of its cells."""
+
+    def __init__(self, mesh: Any, region: Any, boundary: Any, quadrature: Any, degree: int) -> None:
+        self.mesh, self.boundary = mesh, boundary
+        inside = None if region is None else named(mesh.subdomains, region, "region")
+        self.two_sided = np.zeros(0, int)  # the facets for which no side is chosen
+        if boundary is None:
+            self.cells: Any = slice(None) if inside is None else inside
+            reference, self.weights = quadrature_rule(mesh.refdom, quadrature, degree)
+            self.reference, self.local = reference[None], None
+            if inside is not None and len(inside) == 0:
+                raise ValueError(f"{region!r} is empty in this mesh.")
+            return
+        facets = named(boundaries(mesh), boundary, "boundary")
+        neighbours = mesh.f2t[:, facets]
+        allowed = neighbours >= 0 if inside is None else np.isin(neighbours, inside)
+        if not allowed.any():
+            cause = "is empty in this mesh" if region is None else f"does not touch {region!r}"
+            raise ValueError(f"The boundary {boundary!r} {cause}.")
+        kept, self.two_sided = allowed.any(axis=0), facets[allowed.all(axis=0)]
+        self.cells = np.where(allowed[0], *neighbours)[kept]
+        on_facet, self.weights = quadrature_rule(mesh.brefdom, quadrature, degree)
+        self.local, self.reference = _on_facets(mesh, self.cells, facets[kept], on_facet)
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __eq__(self, other: object) -> bool:
+        """Whether code for one serves the other. Coordinates reach it as data."""
+        return isinstance(other, Domain) and all(map(np.array_equal, self._key(), other._key()))
+
+    def _key(self) -> list[np.ndarray]:
+        cells = np.arange(self.mesh.nelements)[self.cells]
+        return [self.mesh.t, cells, self.reference, self.two_sided]
+
+    def geometry(self, with_normal: bool) -> dict[str, Any]:
+        """Arrays (rows, points or 1, ...)."""
+        points, jacobians = mapped(self.mesh, self.cells, self.reference)
+        if self.local is None:
+            spans = jacobians
+            normal = cell_normals(self.mesh, self.cells, jacobians) if with_normal else None
+        else:
+            spans = (
+                jacobians @ facet_frames(self.mesh.refdom)[1][self.local].swapaxes(1, 2)[:, None]
+            )
+            normal = facet_normals(self.mesh, self.local, jacobians) if with_normal else None
+        inverse = left_inverse(jacobians)
+        return {"point": points, "inverse": inverse, "measure": measure(spans), "normal": normal}
+
+    def nodes(self, space: Space | Global) -> np.ndarray:
+        if isinstance(space, Global):
+            return np.zeros((self.mesh.nelements, 1), int)[self.cells]
+        return space._nodes[self.cells]
+
+    def both_sides(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of the two-sided facets: their middles, and from each side the normals."""
+        mesh, cells, normals = self.mesh, self.mesh.f2t[:, self.two_sided], []
+        middle = quadrature_rule(mesh.brefdom, 2, 1)[0].mean(axis=0, keepdims=True)
+        for side in cells:
+            local, reference = _on_facets(mesh, side, self.two_sided, middle)
+            points, jacobians = mapped(mesh, side, reference)
+            normals.append(facet_normals(mesh, local, jacobians)[:, 0])
+        return points[:, 0], np.stack(normals)
+
+
+def shape_functions(space: Space | Global, reference: np.ndarray) -> Any:
+    """Their values and gradients at reference points. A function that is constant needs none."""
+    return (
+        tabulate(space._element, reference) if isinstance(space, Space) and space.degree else None
+    )
+
+
+def is_same_mesh(a: Any, b: Any) -> bool:
+    return a is b or (np.array_equal(a.t, b.t) and np.array_equal(a.doflocs, b.doflocs))
+
+
+def _on_facets(
+    mesh: Any, cells: np.ndarray, facets: np.ndarray, points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The facets' numbers in their cells, and points of the reference facet in those cells."""
+    local = (mesh.t2f[:, cells] == facets).argmax(axis=0)
+    origins, edges = (own[local] for own in facet_frames(mesh.refdom))
+    return local, origins[:, None] + points @ edges

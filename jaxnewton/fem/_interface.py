@@ -1,0 +1,114 @@
+"""Refuse an integrand that depends on the side of an interior facet, where none is chosen.
+
+What it reads does not tell: it may take only the part of a gradient along the facet, or the square
+of the normal. So it is tried from both sides, on functions with a kink at the facet.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..kernels import Staged, compiled, stage
+from ._cell import Cell, Jet
+from ._domain import Domain
+from ._global import Global
+from ._known import fields_in
+
+# The least value, and the sizes of values and of gradients. An integrand may be defined only for
+# positive or small ones, and a term with a small coefficient shows only where they are large.
+_TRIALS = [(0.5, 1, 1), (-1, 1, 1), (0.5, 1, 1e-3), (0.5, 1e-3, 1e-3), (-1, 1e3, 1e3), (-1, 1, 1e9)]
+
+
+class Blank(NamedTuple):
+    """What a trial function needs to know of its space."""
+
+    shape: tuple[int, ...]
+    jumps: bool
+    has_slope: bool
+
+    @classmethod
+    def of(cls, space: Any) -> "Blank":
+        jumps = space.degree == 0 and not isinstance(space, Global)
+        return cls(tuple(space.manifold.shape), jumps, space.degree > 0)
+
+
+def require_either_side(
+    cell: Cell,
+    spaces: Sequence[Blank],
+    domain: Domain,
+    with_normal: bool,
+    cell_data: Any,
+    args: Any,
+) -> None:
+    """`cell_data` has the axes (side, two-sided facet, ...)."""
+    points, normals = domain.both_sides()
+    random, dtype = np.random.default_rng(0), jax.dtypes.canonicalize_dtype(float)
+    known = [Blank.of(field.space) for field in fields_in(args)]
+
+    def draw(least: float, size: float, slope: float) -> Any:
+        def jet(space: Blank) -> Jet:
+            return _kinked(
+                space, normals, lambda *shape: random.uniform(least, 1, shape), size, slope
+            )
+
+        unknown = [list(map(jet, spaces)) for _ in range(cell.functions)]
+        inputs = (
+            unknown,
+            list(map(jet, known)),
+            np.stack([points] * 2),
+            normals if with_normal else None,
+        )
+        return jax.tree.map(lambda a: a.astype(dtype), inputs)
+
+    def from_both_sides(inputs: Any) -> Array:
+        return jax.vmap(jax.vmap(functools.partial(cell.evaluate, args=args)))(*inputs, cell_data)
+
+    def stand_in(array: Any, least: float) -> Any:
+        if not isinstance(array, jax.core.Tracer):
+            return array
+        if jnp.issubdtype(array.dtype, jnp.inexact):
+            return random.uniform(least, 1, array.shape).astype(array.dtype)
+        is_plain = isinstance(array.dtype, np.dtype)  # and no random key
+        return (
+            random.integers(2, size=array.shape).astype(array.dtype)
+            if is_plain
+            else jnp.zeros(array.shape, array.dtype)
+        )
+
+    staged = stage(from_both_sides, draw(*_TRIALS[0]))
+    for trial in _TRIALS:
+        with jax.ensure_compile_time_eval():
+            concrete = jax.tree.map(lambda a, least=trial[0]: stand_in(a, least), staged)
+            sides = np.asarray(compiled(Staged.__call__)(concrete, draw(*trial))) + 0.0
+        sides = np.where(np.isfinite(sides).all(axis=0), sides, 0)
+        if (
+            abs(sides[0] - sides[1]) > np.finfo(dtype).eps ** 0.5 * abs(sides).max(axis=(0, 1))
+        ).any():
+            raise ValueError(
+                f"The boundary {domain.boundary!r} has facets with a cell on each side, and the "
+                "integrand depends on the side: through a gradient, the normal, cell_data or a "
+                "function of degree 0. Choose one with Integral(..., boundary=..., region=...), "
+                "and a region that lies on that side only."
+            )
+
+
+def _kinked(space: Blank, normals: np.ndarray, draw: Any, size: float, slope: float) -> Jet:
+    """A function of the space from both sides: (side, facet, ...)."""
+    (_, count, dim), shape = normals.shape, space.shape
+    value = np.broadcast_to(size * draw(1 + space.jumps, count, *shape), (2, count, *shape))
+    if not space.has_slope:
+        return Jet(value, np.zeros((*value.shape, dim)))  # type: ignore[arg-type]
+    normals = normals.reshape(2, count, *[1] * len(shape), dim)
+    smooth = draw(count, *shape, dim)
+    # Where a surface has a crease, the two normals are not opposite.
+    other = normals[1] - normals[0] * (normals[0] * normals[1]).sum(axis=-1, keepdims=True)
+    length = np.linalg.norm(other, axis=-1, keepdims=True)
+    for across in (normals[0], other / np.where(length > 1e-8, length, np.inf)):
+        smooth = smooth - across * (smooth * across).sum(axis=-1, keepdims=True)
+    kink = draw(2, count, *shape, 1) * normals
+    return Jet(value, slope * (smooth + kink))  # type: ignore[arg-type]
