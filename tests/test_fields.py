@@ -168,7 +168,7 @@ REFUSALS = {
     "must be real": lambda: fem.Field(ROD, 1j * WAVE),
     "through args": lambda: fem.Field(ROD, WAVE).value,
     "takes one manifold": lambda: fem.Global(ROD),
-    "no mesh to integrate over": lambda: fem.energy(heat, fem.Global(jn.Euclidean())),
+    "Global has no mesh": lambda: fem.energy(heat, fem.Global(jn.Euclidean())),
     "is one point": lambda: fem.integrate(heat, [ROD, fem.Global(jn.Euclidean())], [WAVE, WAVE]),
     r"x\[1\] must have the shape \(\)": lambda: jn.solve(
         fem.energy(lambda u, *_: u[0].value * u[1].value, [ROD, fem.Global(jn.Euclidean())]),

@@ -151,3 +151,9 @@ def test_an_integrand_that_is_the_same_from_both_sides_needs_none():
         return fem.integrate(on_seam(density, cell_data=np.full(32, 10.0)), SPACES, STATE, known)
 
     assert_allclose(jax.jit(total)(KNOWN), 1 + 4 + 6 + 10)
+
+
+def test_the_seams_of_a_periodic_space_are_no_boundary():
+    spaces = SPACES | {"y": fem.Space(HALVES, jn.Euclidean(), periodic=[[1.0, 0.0]])}
+    form = fem.Integral(lambda u, point, _, normal: normal**2, boundary="boundary", normal=True)
+    assert_allclose(fem.integrate(form, spaces, STATE | {"y": np.zeros(20)}), [0, 2], atol=1e-14)

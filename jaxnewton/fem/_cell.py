@@ -14,13 +14,7 @@ from ..geometry import Manifold
 from ..system import Known, Rows, scalar
 from ._domain import shape_functions
 from ._known import fields_in, with_fields
-
-
-class Jet(NamedTuple):
-    """A function at one point. `grad` has the shape of `value`, then the mesh's dimension."""
-
-    value: Array
-    grad: Array
+from ._space import Jet
 
 
 class Shared(NamedTuple):

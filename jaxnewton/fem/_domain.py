@@ -1,5 +1,6 @@
 """Where an integral is taken: its cells or facets, and the quadrature points in them."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,9 @@ from ._space import Space
 class Domain:
     """A row for each cell, or for each facet as seen from one of its cells."""
 
-    def __init__(self, mesh: Any, region: Any, boundary: Any, quadrature: Any, degree: int) -> None:
+    def __init__(self, spaces: list[Space], region: Any, boundary: Any, quadrature: Any) -> None:
+        mesh, degree = spaces[0].mesh, max(space.degree for space in spaces)
+        quadrature = 2 * degree if quadrature is None else quadrature
         self.mesh, self.boundary = mesh, boundary
         inside = None if region is None else named(mesh.subdomains, region, "region")
         self.two_sided = np.zeros(0, int)  # the facets for which no side is chosen
@@ -25,7 +28,7 @@ class Domain:
             if inside is not None and len(inside) == 0:
                 raise ValueError(f"{region!r} is empty in this mesh.")
             return
-        facets = named(boundaries(mesh), boundary, "boundary")
+        facets = named(boundaries(mesh, _seams(spaces)), boundary, "boundary")
         neighbours = mesh.f2t[:, facets]
         allowed = neighbours >= 0 if inside is None else np.isin(neighbours, inside)
         if not allowed.any():
@@ -86,6 +89,12 @@ def shape_functions(space: Space | Global, reference: np.ndarray) -> Any:
 
 def is_same_mesh(a: Any, b: Any) -> bool:
     return a is b or (np.array_equal(a.t, b.t) and np.array_equal(a.doflocs, b.doflocs))
+
+
+def _seams(spaces: list[Space]) -> np.ndarray:
+    """The facets across which all spaces are periodic. Degree 0 has no need to say that it is."""
+    stated = [space._seams for space in spaces if space.degree or len(space._seams)]
+    return functools.reduce(np.intersect1d, stated) if stated else np.zeros(0, int)
 
 
 def _on_facets(

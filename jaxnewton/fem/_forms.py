@@ -84,7 +84,7 @@ def integrate(
     The default order of `quadrature` is two more than twice the degree, enough to measure errors.
     """
     if quadrature is None:
-        quadrature = 2 * max(space.degree for space in _on_mesh(spaces)) + 2
+        quadrature = 2 * max(space.degree for space in listed_spaces(spaces)) + 2
     terms = _terms(density, spaces, quadrature, QuantityCell)
     values = jax.tree.map(
         lambda space, own: space._checked(own).reshape(-1, *space.manifold.shape), spaces, x
@@ -104,20 +104,16 @@ def _total(term: IntegralTerm, x: Any, args: Any) -> Array:
 
 
 def listed_spaces(spaces: Any) -> list[Space]:
-    listed = jax.tree.leaves(spaces)
-    if not listed or not all(isinstance(space, Space) for space in listed):
+    """Those that lie on the mesh, without the `Global`s."""
+    leaves = jax.tree.leaves(spaces)
+    if not leaves or not all(isinstance(space, Space | Global) for space in leaves):
         raise TypeError(f"Expected a Space or a dict of them, but got {spaces!r:.80}.")
+    listed = [space for space in leaves if isinstance(space, Space)]
+    if not listed:
+        raise TypeError("A Global has no mesh. Put it in a dict with a Space.")
     if not all(is_same_mesh(space.mesh, listed[0].mesh) for space in listed):
         raise ValueError("The spaces of a mixed problem must share one mesh.")
     return listed
-
-
-def _on_mesh(spaces: Any) -> list[Space]:
-    """The spaces that are not global. There must be one."""
-    local = [space for space in jax.tree.leaves(spaces) if not isinstance(space, Global)]
-    if not local and jax.tree.leaves(spaces):
-        raise TypeError("A Global has no mesh to integrate over. Put it in a dict with a Space.")
-    return listed_spaces(local if all(isinstance(own, Space) for own in local) else spaces)
 
 
 def _each(spaces: Any, attribute: str) -> Any:
@@ -129,10 +125,8 @@ def _terms(
 ) -> list[IntegralTerm]:
     given: Any = integrands if isinstance(integrands, list | tuple) else [integrands]
     integrals = [own if isinstance(own, Integral) else Integral(own) for own in given]
-    listed = _on_mesh(spaces)
-    mesh, degree = listed[0].mesh, max(space.degree for space in listed)
-    rule = 2 * degree if quadrature is None else quadrature, degree
+    listed = listed_spaces(spaces)
     return [
-        IntegralTerm(own, spaces, Domain(mesh, own.region, own.boundary, *rule), kind)
+        IntegralTerm(own, spaces, Domain(listed, own.region, own.boundary, quadrature), kind)
         for own in integrals
     ]
