@@ -24,15 +24,21 @@ class Case(NamedTuple):
     contenders: list[Contender]  # the first gives the answer that the others must match
 
 
-def _harmonic_maps(shape: str, largest: int) -> list[Contender]:
+def _harmonic_maps(shape: str, compared: int, largest: int) -> list[Contender]:
+    """All of NGSolve's settings meet at a small size, and all but the slowest at a large one."""
+    sizes = [(0, largest), (0, largest), (0, compared)]
     return [
         Contender(OURS, f"ours.{shape}"),
-        Contender(PARDISO, f"ours.{shape}", (True,)),
+        Contender(PARDISO, f"ours.{shape}", (True,), (0, compared)),
         *(
-            Contender(label, f"peers.with_ngsolve.{shape}", (label.split()[1],), (0, largest))
-            for label in NGSOLVE
+            Contender(label, f"peers.with_ngsolve.{shape}", (label.split()[1],), own)
+            for label, own in zip(NGSOLVE, sizes, strict=True)
         ),
     ]
+
+
+def _minimisers(name: str) -> list[Contender]:
+    return [Contender(OURS, f"ours.{name}"), Contender("Pymanopt", f"peers.with_pymanopt.{name}")]
 
 
 CASES = [
@@ -65,8 +71,16 @@ CASES = [
         [100],
         [Contender(OURS, "ours.rod"), Contender("IPOPT", "peers.with_casadi.rod")],
     ),
-    Case("square", [64, 128, 256, 512], [32], _harmonic_maps("square", 256)),
-    Case("cube", [16], [], _harmonic_maps("cube", 16)),
+    Case(
+        "beam",
+        [1_000],
+        [],
+        [Contender(OURS, "ours.beam"), Contender("IPOPT", "peers.with_casadi.beam")],
+    ),
+    Case("square", [64, 256, 512, 1024], [32], _harmonic_maps("square", 64, 256)),
+    Case("cube", [12, 20, 32, 40, 64], [], _harmonic_maps("cube", 12, 32)),
+    Case("thomson", [72], [12], _minimisers("thomson")),
+    Case("pose_graph", [900], [], _minimisers("pose_graph")),
 ]
 
 
@@ -85,9 +99,9 @@ def _faster(case: str, size: int, peers: list[str], bound: str, ours: str = OURS
     return Target(text, (case, size, *peers), (case, size, ours), bound)
 
 
-def _growth(small: int, large: int, bound: str, quantity: str) -> Target:
-    text = f"geodesic, {quantity}: N = {large:,} / N = {small:,}"
-    return Target(text, ("geodesic", large, OURS), ("geodesic", small, OURS), bound, quantity)
+def _growth(small: int, large: int, bound: str, quantity: str, case: str = "geodesic") -> Target:
+    text = f"{case}, {quantity}: {large:,} / {small:,}"
+    return Target(text, (case, large, OURS), (case, small, OURS), bound, quantity)
 
 
 def _slower(size: int, peer: str, bound: str, quantity: str = "warm") -> Target:
@@ -99,16 +113,22 @@ TARGETS = [
     _faster("geodesic", 10_000, ["NumPy"], "≥ 3"),
     _faster("geodesic", 100_000, ["NumPy"], "≥ 3"),
     _faster("geodesic", 10_000, ["CasADi"], "≥ 4"),
-    _faster("geodesic", 100, ["CasADi"], "≥ 1"),
+    _faster("geodesic", 100, ["CasADi"], "≥ 2"),
     _faster("geodesic", 1_000, ["Optimistix"], "≥ 500"),
-    _slower(100_000, "C", "≤ 2.5"),
+    _slower(10_000, "C", "≤ 1.6"),
+    _slower(100_000, "C", "≤ 1.6"),
     _slower(100, "Optimistix", "≤ 1.5", "first"),
     _growth(100, 1_000_000, "≤ 1.5", "compile"),
     _growth(100_000, 1_000_000, "≤ 15", "warm"),
     _growth(100_000, 1_000_000, "≤ 10", "memory"),
     _faster("geodesic", 100, [OURS], "≥ 1", BATCH),
-    _faster("rod", 1_000, ["IPOPT"], "≥ 5"),
+    _faster("rod", 1_000, ["IPOPT"], "≥ 8"),
     _faster("rod", 10_000, ["IPOPT"], "≥ 5"),
-    _faster("square", 256, NGSOLVE, "≥ 2"),
-    _faster("square", 256, NGSOLVE, "≥ 5", PARDISO),
+    _faster("square", 256, NGSOLVE, "≥ 8"),
+    _faster("cube", 32, NGSOLVE, "≥ 10"),
+    # One and a half times the growth in unknowns.
+    *(_growth(256, 512, "≤ 6.05", quantity, "square") for quantity in ("warm", "memory")),
+    *(_growth(20, 40, "≤ 12.97", quantity, "cube") for quantity in ("warm", "memory")),
+    _faster("thomson", 72, ["Pymanopt"], "≥ 10"),
+    _faster("pose_graph", 900, ["Pymanopt"], "≥ 10"),
 ]

@@ -23,6 +23,7 @@ Result = dict[str, Any]
 AGREEMENT = 1e-6
 SECONDS_A_TURN = 0.2
 SECONDS_A_CONTENDER = 15
+FEWEST_SAMPLES = 3
 
 
 def timed(function: Callable[[], Any]) -> tuple[float, Any]:
@@ -69,6 +70,13 @@ def receive(pipe: Connection) -> Result:
         return {"failed": "the process died"}
 
 
+def difference(answer: np.ndarray, reference: np.ndarray) -> float:
+    """A single number is an energy. Local minima differ, so ours need only be as low."""
+    if answer.ndim == 0:
+        return max(float((reference - answer) / abs(answer)), 0)
+    return float(np.abs(answer - reference).max())
+
+
 def measure(
     case: str, size: int, contenders: list[Contender], device: str, rounds: int
 ) -> list[Result]:
@@ -84,14 +92,15 @@ def measure(
         result: Result = {"case": case, "size": size, "label": contender.label} | receive(pipe)
         if (answer := result.pop("answer", None)) is not None:
             reference = answer if reference is None else reference
-            result["difference"] = float(np.abs(answer - reference).max())
+            result["difference"] = difference(answer, reference)
             if not result["difference"] <= AGREEMENT:
                 result["failed"] = f"its answer differs by {result['difference']:.1e}"
         workers.append((contender, process, pipe, result, []))
 
     for _ in range(rounds):
         for _, _, pipe, result, times in workers:
-            if not {"skipped", "failed"} & result.keys() and sum(times) < SECONDS_A_CONTENDER:
+            wanted = sum(times) < SECONDS_A_CONTENDER or len(times) < FEWEST_SAMPLES
+            if wanted and not {"skipped", "failed"} & result.keys():
                 pipe.send(True)
                 result.update(receive(pipe))
                 times += result.pop("times", [])

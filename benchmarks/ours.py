@@ -8,12 +8,15 @@ import numpy as np
 import skfem
 
 import jaxnewton as jn
+from problems import beam as cosserat
 from problems import geodesic as elastic
 from problems import harmonic_map
 from problems import obstacle as capped
+from problems import pose_graph as poses
 from problems import rod as inextensible
+from problems import thomson as charges
 
-from .peers import CAP, PENALTIES, STRENGTH, Answer, Run
+from .peers import BEAM_LOADS, CAP, PENALTIES, STRENGTH, Answer, Run
 
 
 def _runner(
@@ -76,3 +79,34 @@ def square(cells: int, pardiso: bool = False) -> Run:
 
 def cube(cells: int, pardiso: bool = False) -> Run:
     return _harmonic_map(cells, skfem.MeshTet, pardiso)
+
+
+def _minimiser(problem: jn.Problem, start: Any, energy: Callable[[Any], float]) -> Run:
+    start = jax.device_put(start)
+
+    def run() -> Answer:
+        solution = jn.minimize(problem, start)
+        return np.array(energy(solution.value)), int(solution.steps)
+
+    return run
+
+
+def thomson(n: int) -> Run:
+    return _minimiser(*charges.build(n), charges.energy)
+
+
+def pose_graph(n: int) -> Run:
+    data = poses.survey(n)
+    return _minimiser(poses.build(data), poses.odometry(data), lambda x: poses.energy(data, x))
+
+
+def beam(n: int) -> Run:
+    """The 45° bend, loaded in six stages."""
+    problem, shape = cosserat.build(n, 25 * np.pi, 1 / 100, cosserat.BEND)
+    loads = {"dead": np.outer(BEAM_LOADS, [0, 0, 1]), "follower": np.zeros((len(BEAM_LOADS), 3))}
+
+    def run() -> Answer:
+        path = jn.follow_path(problem, shape, loads)
+        return np.asarray(path.value["r"])[-1], int(np.asarray(path.steps).sum())
+
+    return run

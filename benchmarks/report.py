@@ -8,6 +8,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from .cases import TARGETS
@@ -86,12 +87,15 @@ def scaling_plot(results: list[Result]) -> Figure:
     timed = [result for result in results if "warm" in result]
     cases = list(dict.fromkeys(result["case"] for result in timed))
     cases = [c for c in cases if len({r["size"] for r in timed if r["case"] == c}) > 1] or cases
+    labels = dict.fromkeys(result["label"] for result in timed if result["case"] in cases)
+    palette = [*colormaps["tab20"].colors[::2], *colormaps["tab20"].colors[1::2]]  # type: ignore[attr-defined]
+    colours = dict(zip(labels, palette, strict=False))
     figure = Figure(figsize=(4.2 * max(len(cases), 1), 4), layout="constrained")
     for i, case in enumerate(cases, 1):
         ax, own = figure.add_subplot(1, len(cases), i), [r for r in timed if r["case"] == case]
         for label in dict.fromkeys(result["label"] for result in own):
             points = [(r["size"], r["warm"]) for r in own if r["label"] == label]
-            ax.loglog(*zip(*points, strict=True), marker="o", label=label)
+            ax.loglog(*zip(*points, strict=True), marker="o", label=label, color=colours[label])
         ax.set(title=case, xlabel="size", ylabel="warm time (s)")
         sizes = sorted({result["size"] for result in own})
         ax.set_xticks(sizes, [f"{size:,}" for size in sizes])

@@ -15,6 +15,7 @@ TOLERANCE = float(np.finfo(float).eps ** 0.5)  # the default of jaxnewton
 STRENGTH = 3.0
 PENALTIES = 5 * 1.2 ** np.arange(51)
 CAP = 0.9
+BEAM_LOADS = np.linspace(0, 600, 7)
 
 
 def geodesic_start(n: int) -> tuple[np.ndarray, float]:

@@ -4,6 +4,7 @@ import casadi as ca
 import numpy as np
 
 from . import (
+    BEAM_LOADS,
     CAP,
     PENALTIES,
     STRENGTH,
@@ -82,5 +83,36 @@ def rod(n: int) -> Run:
     def run() -> Answer:
         z = solver(x0=guess, lbg=0, ubg=0)["x"].full().reshape(n, 6)
         return with_ends(z[:, :3], y0), solver.stats()["iter_count"]
+
+    return run
+
+
+def beam(n: int) -> Run:
+    """Each frame is the Cayley transform of three unknowns, so there are no constraints."""
+    length, section = 25 * np.pi, np.array([1e7, 5e6, 5e6, 5e6 / 6, 1e7 / 12, 1e7 / 12])
+    angle = np.linspace(0, length / 100, n + 1)
+    rest = np.zeros((6, n + 1))
+    rest[0], rest[1], rest[5] = 100 * np.sin(angle), 100 * (1 - np.cos(angle)), np.tan(angle / 2)
+
+    def frame(w: ca.SX) -> ca.SX:
+        return ca.SX.eye(3) + 2 * (ca.skew(w) + ca.skew(w) @ ca.skew(w)) / (1 + ca.sumsqr(w))
+
+    a, b = ca.SX.sym("a", 6), ca.SX.sym("b", 6)
+    R0, R1 = frame(a[3:]), frame(b[3:])
+    strains = ca.vertcat((R0 + R1).T @ (b[:3] - a[:3]) / 2, ca.inv_skew(R0.T @ R1))
+    deformation = ca.Function("deformation", [a, b], [strains]).map(n)
+    unknowns, load = ca.SX.sym("z", 6, n), ca.SX.sym("load")
+    z = ca.horzcat(rest[:, 0], unknowns)
+    change = deformation(z[:, :-1], z[:, 1:]) - deformation(rest[:, :-1], rest[:, 1:])
+    energy = ca.sum2(ca.DM(section).T @ change**2) * n / length / 2 - load * z[2, -1]
+    program = {"x": ca.vec(unknowns), "p": load, "f": energy}
+    solver = ca.nlpsol("beam", "ipopt", program, IPOPT | {"ipopt.tol": 1e-4})  # of forces to 1e7
+
+    def run() -> Answer:
+        x, steps = rest[:, 1:].T.ravel(), 0
+        for p in BEAM_LOADS:
+            x = solver(x0=x, p=p)["x"]
+            steps += solver.stats()["iter_count"]
+        return np.vstack([rest[:3, 0], np.array(x).reshape(n, 6)[:, :3]]), steps
 
     return run

@@ -1,7 +1,11 @@
 """Pymanopt's trust regions, with the gradient and the Hessian derived by hand."""
 
+import functools
+from typing import Any
+
 import numpy as np
 import pymanopt
+import scipy.sparse
 
 from . import CAP, PENALTIES, Answer, Run, obstacle_start, with_ends
 
@@ -47,3 +51,85 @@ def obstacle(n: int) -> Run:
         return with_ends(y.T, start), steps
 
     return run
+
+
+def _minimiser(problem: pymanopt.Problem, start: Any, tolerance: float) -> Run:
+    optimizer = pymanopt.optimizers.TrustRegions(min_gradient_norm=tolerance, verbosity=0)
+
+    def run() -> Answer:
+        result = optimizer.run(problem, initial_point=start)
+        return np.array(result.cost), result.iterations
+
+    return run
+
+
+def thomson(n: int) -> Run:
+    from problems.thomson import build
+
+    manifold = pymanopt.manifolds.Oblique(3, n)
+
+    @functools.lru_cache(2)  # the inner iteration asks for many products at one point
+    def powers(key: bytes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        y = np.frombuffer(key).reshape(3, n)
+        squares = 2 - 2 * y.T @ y
+        np.fill_diagonal(squares, np.inf)
+        first = 1 / np.sqrt(squares)
+        third = first / squares
+        return first, third, third / squares
+
+    @pymanopt.function.numpy(manifold)
+    def cost(y: np.ndarray) -> float:
+        return powers(y.tobytes())[0].sum() / 2
+
+    @pymanopt.function.numpy(manifold)
+    def gradient(y: np.ndarray) -> np.ndarray:
+        return y @ powers(y.tobytes())[1]
+
+    @pymanopt.function.numpy(manifold)
+    def hessian(y: np.ndarray, v: np.ndarray) -> np.ndarray:
+        (_, third, fifth), turn = powers(y.tobytes()), v.T @ y
+        return v @ third + 3 * y @ (fifth * (turn + turn.T))
+
+    problem = pymanopt.Problem(
+        manifold, cost, euclidean_gradient=gradient, euclidean_hessian=hessian
+    )
+    return _minimiser(problem, build(n)[1].T.copy(), 1e-6)
+
+
+def pose_graph(n: int) -> Run:
+    """The misfit is ‖M X‖², for a sparse M and the rows X of all positions and all Rᵀ."""
+    from problems import pose_graph as graph
+
+    data, identity = graph.survey(n), scipy.sparse.eye_array(4 * n, format="csr")
+    (a, b), count = data.edges.T, len(data.edges)
+
+    def frames(poses: np.ndarray) -> Any:
+        return identity[(n + 3 * poses[:, None] + np.arange(3)).ravel()]
+
+    def blocks(matrices: np.ndarray) -> Any:
+        return scipy.sparse.bsr_array((matrices, np.arange(count), np.arange(count + 1)))
+
+    moved = identity[b] - identity[a] - blocks(data.shifts[:, None]) @ frames(a)
+    turned = frames(b) - blocks(data.turns.mT) @ frames(a)
+    M = scipy.sparse.vstack([moved / graph.SIGMA_T, turned / graph.SIGMA_R / 2**0.5]).tocsr()
+    Q = (2 * M.T @ M).tocsr()
+    manifold = pymanopt.manifolds.Product(
+        [pymanopt.manifolds.Euclidean(n, 3), pymanopt.manifolds.SpecialOrthogonalGroup(3, k=n)]
+    )
+
+    def rows(r: np.ndarray, R: np.ndarray) -> np.ndarray:
+        return np.vstack([r, R.mT.reshape(-1, 3)])
+
+    def product(r: np.ndarray, R: np.ndarray) -> list[np.ndarray]:
+        result = Q @ rows(r, R)
+        return [result[:n], result[n:].reshape(n, 3, 3).mT]
+
+    numpy = pymanopt.function.numpy(manifold)
+    problem = pymanopt.Problem(
+        manifold,
+        numpy(lambda r, R: np.sum((M @ rows(r, R)) ** 2)),
+        euclidean_gradient=numpy(product),
+        euclidean_hessian=numpy(lambda r, R, dr, dR: product(dr, dR)),
+    )
+    start = graph.odometry(data)
+    return _minimiser(problem, [start["r"], start["R"]], 1e-4)
