@@ -79,7 +79,7 @@ CASES = [
     ),
     Case("square", [64, 256, 512, 1024], [32], _harmonic_maps("square", 64, 256)),
     Case("cube", [12, 20, 32, 40, 64], [], _harmonic_maps("cube", 12, 32)),
-    Case("thomson", [72], [12], _minimisers("thomson")),
+    Case("thomson", [12, 72], [12], _minimisers("thomson")),
     Case("pose_graph", [900], [], _minimisers("pose_graph")),
 ]
 
@@ -129,6 +129,6 @@ TARGETS = [
     # One and a half times the growth in unknowns.
     *(_growth(256, 512, "≤ 6.05", quantity, "square") for quantity in ("warm", "memory")),
     *(_growth(20, 40, "≤ 12.97", quantity, "cube") for quantity in ("warm", "memory")),
-    _faster("thomson", 72, ["Pymanopt"], "≥ 10"),
+    *(_faster("thomson", charges, ["Pymanopt"], "≥ 10") for charges in (12, 72)),
     _faster("pose_graph", 900, ["Pymanopt"], "≥ 10"),
 ]

@@ -91,7 +91,7 @@ def boundary_value(x: Array) -> Array:
 
 
 def integral_equation(x: Array) -> Array:
-    return np.linalg.inv(_second_difference(len(x))) @ boundary_value(x)
+    return jnp.matmul(np.linalg.inv(_second_difference(len(x))), boundary_value(x))
 
 
 def trigonometric(x: Array) -> Array:

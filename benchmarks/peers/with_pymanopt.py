@@ -129,7 +129,8 @@ def pose_graph(n: int) -> Run:
         manifold,
         numpy(lambda r, R: np.sum((M @ rows(r, R)) ** 2)),
         euclidean_gradient=numpy(product),
-        euclidean_hessian=numpy(lambda r, R, dr, dR: product(dr, dR)),
+        # On a product, a tangent vector of the rotations arrives as its skew matrix.
+        euclidean_hessian=numpy(lambda r, R, dr, skew: product(dr, R @ skew)),
     )
     start = graph.odometry(data)
-    return _minimiser(problem, [start["r"], start["R"]], 1e-4)
+    return _minimiser(problem, [start["r"], start["R"]], 1e-2)
