@@ -4,7 +4,7 @@ from ._entrywise import Kernel
 from ._fusion import fused, platform
 from ._index import Index, Listed, as_index, at, span_start
 from ._jitter import jittered
-from ._loops import Style, kernels_enabled, map_entries, map_rows
+from ._loops import Style, kernels_enabled, map_entries, map_rows, products
 from ._programs import Static, compiled, full_precision, is_eager
 from ._staging import Staged, on_device, stage
 
@@ -27,6 +27,7 @@ __all__ = [
     "map_rows",
     "on_device",
     "platform",
+    "products",
     "span_start",
     "stage",
 ]

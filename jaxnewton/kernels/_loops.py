@@ -89,3 +89,11 @@ def map_entries(
 
 def _row(rows: Any, axes: int) -> Any:
     return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[axes:], a.dtype), rows)
+
+
+def products(matrices: jax.Array, vectors: jax.Array) -> jax.Array:
+    """Each matrix times its vector. XLA reduces slowly over a short axis, so it is written out."""
+    if vectors.shape[1] > _LONGEST_AXIS:
+        return (matrices * vectors[:, None]).sum(axis=2)
+    terms = [matrices[:, :, j] * vectors[:, j : j + 1] for j in range(vectors.shape[1])]
+    return sum(terms[1:], terms[0])

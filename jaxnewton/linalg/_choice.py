@@ -50,9 +50,17 @@ def _plan(solver: LinearSolver | None, pattern: Pattern) -> Plan:
     on_cpu = platform() == "cpu"
     if (layout := band_layout(pattern, _WIDEST_CHAIN_BLOCK)) is not None:
         return ChainPlan(layout, sequential=on_cpu)
+    if _is_nearly_full(pattern):
+        return DenseLU().plan(pattern)
     if not on_cpu:
         return Krylov().plan(pattern)
     return plan_fallback(pattern) if _fills_in(pattern) else SparseDirect().plan(pattern)
+
+
+def _is_nearly_full(pattern: Pattern) -> bool:
+    """As when all pairs of particles interact."""
+    nodes = pattern.graph.shape[0]
+    return pattern.size <= _MOST_DENSE_UNKNOWNS and 4 * pattern.graph.nnz > nodes**2
 
 
 def _fills_in(pattern: Pattern) -> bool:

@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve, lu_factor, lu_solve
 
+from ..kernels import Listed
 from ._interface import Factors, LinearMap, LinearSolver, Operator, Plan, row_weights
 from ._pattern import Pattern
 
@@ -37,7 +38,9 @@ class _DensePlan(Plan):
         if self.places is None:
             return matrix + operator.entries[0][0]
         for (rows, columns), values in zip(self.places, operator.entries, strict=True):
-            matrix = matrix.at[rows[:, :, None], columns[:, None, :]].add(values)
+            places = rows[:, :, None].astype(int) * len(matrix) + columns[:, None, :]
+            flat = Listed(places.ravel()).add(matrix.ravel(), values.ravel())
+            matrix = flat.reshape(matrix.shape)
         return matrix
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..kernels import Index, as_index, on_device
+from ..kernels import Index, as_index, on_device, products
 from ._bordered import Border, Eliminated
 from ._interface import Factors, Operator, Plan, structureless
 from ._pattern import Pattern, Stencil, present
@@ -129,7 +129,7 @@ class HubPlan(Plan):
             if split.inner:
                 pairs = zip(split.nodes, split.inner, strict=True)
                 local = jnp.hstack([index.take(parts[slot.place]) for index, slot in pairs])
-                split.scatter(totals, jnp.sum(split.inner_part(values, 2) * local[:, None], axis=2))
+                split.scatter(totals, products(split.inner_part(values, 2), local))
         return _flat([totals[g] for g in self.kept])
 
     def _restricted(self, vector: Array) -> Array:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..kernels import Index, Staged, Style, as_index, map_rows, on_device, stage
+from ..kernels import Index, Staged, Style, as_index, map_rows, on_device, products, stage
 from ..linalg import Stencil
 from ._assembly import Assembly, Base, is_homogeneous
 from ._field import Field, Points
@@ -72,7 +72,7 @@ class _Elements(eqx.Module):
     def product(self, matrices: Array, c: Points) -> Points:
         local = _stacked(self.gather(c), axis=1)
         columns = jnp.concatenate([own.reshape(len(own), -1) for own in local], axis=1)
-        rows = jnp.sum(matrices * columns[:, None, :], axis=2)
+        rows = products(matrices, columns)
         parts = jnp.split(rows, np.cumsum([own[0].size for own in local])[:-1], axis=1)
         return [part.reshape(own.shape) for part, own in zip(parts, local, strict=True)]
 

@@ -86,7 +86,7 @@ class Shifted(Method):
         depth = jnp.where(state.steps == 0, abs(line.here) + abs(drop), memory.depth)
         reach = jnp.where(state.steps <= 1, scale.peak.max(), memory.reach)
         shift, unshifted = choose(
-            line.curves, (mu, np.False_), _lowered(model, trial, metric, mu, least)
+            line.curves, (mu, np.False_), _lowered(model, trial, metric, memory, least)
         )
         advanced = _Memory(shift, unshifted, jnp.array(False), length, depth, reach)
         return Move(
@@ -156,11 +156,13 @@ def _lowest_mode(model: Model, metric: Array, mu: Array, least: float) -> tuple[
 
 
 def _lowered(
-    model: Model, trial: Trial, metric: Array, mu: Array, least: float
+    model: Model, trial: Trial, metric: Array, memory: _Memory, least: float
 ) -> tuple[Array, Array]:
     """The shift after a step, and whether it matters so little that none is worth a try."""
     rhs, direction, is_whole = model.equation.rhs, model.direction, trial.alpha >= 1
-    factor = jnp.fmin(1 / _DECAY, abs(trial.residual).max() / abs(rhs).max())
+    # Where the shift has just had to grow, a tenth of it would fail again.
+    mu, decay = memory.mu, jnp.where(memory.indefinite, 2, _DECAY).astype(rhs.dtype)
+    factor = jnp.fmin(1 / decay, abs(trial.residual).max() / abs(rhs).max())
     shift = jnp.where(is_whole, mu * factor, mu / abs(trial.alpha))
     share = mu * direction @ (metric * direction) / -(rhs @ direction)
     # Along a symmetry, round-off moves x by eps/μ, and off the minimum by the square of that. So
