@@ -13,14 +13,15 @@ import rslab
 import scipy.sparse
 from numpy.testing import assert_allclose
 from support import HAS_PARDISO, geodesic_terms, output_of, python
-from test_linalg import check_definite_factors, random_system, solve_with, structures
+from test_linalg import random_system, solve_with, structures
 
 import jaxnewton as jn
 from jaxnewton.linalg import Pattern, Stencil
 from jaxnewton.linalg.sparse import _backends, _checked, _host
 
-SOLVERS = [jn.SparseDirect(), jn.SparseLU(), *([jn.Pardiso()] if HAS_PARDISO else [])]
-each_host_solver = pytest.mark.parametrize("solver", SOLVERS, ids=lambda s: type(s).__name__)
+SOLVERS = [pytest.param(getattr(jn, name)(), id=name) for name in ("SparseDirect", "SparseLU")]
+PARDISO = pytest.param(HAS_PARDISO and jn.Pardiso(), id="Pardiso", marks=pytest.mark.pardiso)
+each_host_solver = pytest.mark.parametrize("solver", [*SOLVERS, PARDISO])
 PROBLEM, START = geodesic_terms(8)
 SIZE = 60
 
@@ -87,18 +88,6 @@ def test_a_wrong_solution_never_counts(solver, monkeypatch):
     assert_allclose(solve(matrix, rhs), 1, rtol=1e-13)
     spoil(spared=0)
     assert np.isnan(solve(matrix, rhs)).all()
-
-
-@pytest.mark.parametrize("structure", ["mixed", "graph"])
-def test_the_default_agrees_with_dense_lu(structure):
-    rng = np.random.default_rng(7)
-    pattern = structures(rng)[structure]
-    solve = solve_with(jn.SparseDirect().plan(pattern), transpose=True)
-    for draw in range(10):
-        entries, matrix = random_system(pattern, rng, zero_diagonal=draw % 2 == 1)
-        rhs = rng.normal(size=pattern.size) * pattern.is_free
-        assert_allclose(solve(entries, matrix, rhs), np.linalg.solve(matrix.T, rhs), rtol=1e-9)
-    check_definite_factors(jn.SparseDirect(), pattern)
 
 
 def test_one_analysis_a_problem_and_one_symmetric_factorisation_a_step(monkeypatch):

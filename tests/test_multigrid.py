@@ -98,7 +98,7 @@ def hard_and_easy():
     rng, stored = np.random.default_rng(1), laplacian != 0
     return [
         (laplacian, True),
-        (-1e-40 * laplacian, True),
+        (-1e-60 * laplacian, True),
         (laplacian + 0.02 * stored * rng.normal(size=laplacian.shape), True),
         (laplacian - 0.4 * stored * np.eye(3), False),  # some hundreds of negative eigenvalues
         (laplacian * (1 - np.eye(3)), False),

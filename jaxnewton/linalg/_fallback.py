@@ -28,7 +28,7 @@ class FallbackPlan(Plan):
         shown, refuted = iteration.curvature()
         is_open = ~shown & ~refuted
         definite = shown | lax.cond(is_open, lambda: direct.succeed(is_open), lambda: is_open)
-        return _backed(iteration.factors(), direct, definite), definite
+        return _backed(iteration.factors(definite), direct, definite), definite
 
 
 def plan_fallback(pattern: Pattern) -> FallbackPlan:

@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from ...kernels import Listed, on_device
 from ._devices import Ring, if_sharded
 from ._small import row_sums
 
 # What it costs to start a row, and to add a further row to its target, in units of one term.
-_ROW_COST, _SPILL_COST = 2, 8
+_ROW_COST, _SPILL_COST = 1, 5
 
 
 class Bins(eqx.Module):
@@ -66,7 +67,7 @@ def _best_width(lengths: np.ndarray) -> int:
     spills = (distinct - 1) // widths[:, None] @ repeats
     cost = (len(lengths) + spills) * (widths + _ROW_COST) + _SPILL_COST * spills
     # Any spill at all costs a copy of the result, and more code.
-    return int(widths[np.argmin(np.where(spills, 1.3, 1) * cost)])
+    return int(widths[np.argmin(np.where(spills, 1.1, 1) * cost)])
 
 
 class Sums(eqx.Module):
@@ -96,7 +97,12 @@ class Sums(eqx.Module):
 
 def _on_one_device(sums: Sums, parts: list[Array], right: Array | None) -> Array:
     left = jnp.concatenate(list(map(_blocks, parts)))
-    return sums.bins.total(_row_sums(left, sums.left, right, sums.right))
+    if right is None:
+        return sums.bins.total(_row_sums(left, sums.left, None, None))
+    # XLA would fuse the factors into the gathers, and so compute each again for every product that
+    # it is in. It fuses nothing into a call that stays one.
+    rows = jax.jit(_row_sums)(left, sums.left, right, sums.right)
+    return sums.bins.total(set_xla_metadata(rows, inlineable="false"))
 
 
 def _round_a_ring(ring: Ring, sums: Sums, parts: list[Array], right: Array | None) -> Array:

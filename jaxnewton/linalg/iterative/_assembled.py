@@ -34,10 +34,13 @@ class MultigridPlan(Plan):
     def factor_definite(self, operator: Operator, shift: Array) -> tuple[Factors, Array]:
         matrix = self.assembler.symmetrised(operator.entries, shift)
         iteration = self.iteration(matrix, operator, definite=True)
-        return iteration.factors(), ~iteration.curvature()[1]
+        definite = ~iteration.curvature()[1]
+        return iteration.factors(definite), definite
 
     def iteration(self, matrix: Matrix, operator: Operator, definite: bool = False) -> "Iteration":
-        own = precondition(self.assembler, self.hierarchies, matrix, operator.constants(), definite)
+        # Float32 is worth its risk only with another solver behind it, and proves no definiteness.
+        single, constants = not (definite or self.persists), operator.constants()
+        own = precondition(self.assembler, self.hierarchies, matrix, constants, definite, single)
         ones = matrix.is_free.astype(operator.entries[0].dtype)
         return Iteration(self, matrix, own, row_units(matrix.times(ones, absolute=True)), definite)
 
@@ -55,11 +58,12 @@ class Iteration(NamedTuple):
     weights: Array
     definite: bool
 
-    def factors(self) -> Factors:
+    def factors(self, usable: Array | bool = True) -> Factors:
+        """Unless they are usable, each solve fails at once."""
         traced_once = jax.jit(lambda rhs, error: self.solve(rhs, error).x)
 
         def within(rhs: Array, error: Array | float) -> Array:
-            return traced_once(rhs, jnp.asarray(error, rhs.dtype))
+            return traced_once(jnp.where(usable, rhs, jnp.nan), jnp.asarray(error, rhs.dtype))
 
         return Factors(lambda rhs: within(rhs, 0), inexact=within)
 

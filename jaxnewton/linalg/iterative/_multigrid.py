@@ -81,6 +81,29 @@ def multigrid(
     return Inverse(cycle, sound & coarse.sound)
 
 
+def single_multigrid(
+    levels: Sequence[Coarsening], sparsity: Sparsity, blocks: Array, constants: Array | None
+) -> Inverse:
+    """`multigrid` in float32. Memory sets its pace, so it is nearly twice as fast.
+
+    The Krylov method around it restores the digits. It fails beyond a condition of about 1e8.
+    """
+
+    def single(array: Array) -> tuple[Array, Array]:
+        size = jnp.maximum(abs(array).max(), jnp.finfo(array.dtype).tiny)
+        return (array / size).astype(np.float32), size
+
+    small, size = single(blocks)
+    constants = None if constants is None else constants.astype(np.float32)
+    cycle, sound = multigrid(levels, sparsity, small, constants, definite=False)
+
+    def apply(rhs: Array) -> Array:
+        own, length = single(rhs)
+        return cycle(own).astype(rhs.dtype) * (length / size)
+
+    return Inverse(apply, sound)
+
+
 def _tentative(
     level: Coarsening, constants: Array | None, width: int, dtype: np.dtype
 ) -> tuple[Array, Array | None]:

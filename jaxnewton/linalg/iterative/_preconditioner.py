@@ -10,7 +10,7 @@ from jax import Array, lax
 from .._interface import LinearMap
 from ..blocks import Assembler, Matrix, products, take
 from ._hierarchy import MOST_DENSE_UNKNOWNS, Coarsening
-from ._multigrid import block_inverses, dense_inverse, multigrid, times
+from ._multigrid import block_inverses, dense_inverse, multigrid, single_multigrid, times
 
 Hierarchies = list[list[Coarsening]]
 
@@ -29,6 +29,7 @@ def precondition(
     matrix: Matrix,
     constants: Sequence[Array | None] | None,
     definite: bool,
+    single: bool,
 ) -> Preconditioner:
     groups = range(len(matrix.free))
     diagonals = [matrix.sparsity[g, g].diagonal(matrix.blocks[g, g]) for g in groups]
@@ -57,10 +58,11 @@ def precondition(
         strong, is_sound = dense_inverse(matrix.dense(), definite)
         sound += (is_sound,)
     else:
+        method = single_multigrid if single else functools.partial(multigrid, definite=definite)
         cycles = []
         for g in groups:
             own = matrix.sparsity[g, g], matrix.blocks[g, g], constants[g] if constants else None
-            cycle, is_sound = multigrid(hierarchies[g], *own, definite)
+            cycle, is_sound = method(hierarchies[g], *own)
             cycles.append(functools.partial(lax.cond, lacks[g].any(), weak[g], cycle))
             sound += (is_sound,)
         # Conjugate gradients need a symmetric preconditioner.

@@ -30,12 +30,13 @@ class Checked:
             return np.maximum.reduceat(sizes, matrix.indptr[:-1])
 
         sizes, mirrored = abs(values), values[structure.mirror]
-        in_row, in_column = largest(abs(mirrored)), largest(sizes)
-        if not (np.isfinite(in_row).all() and in_row.all() and in_column.all()):
+        in_column = largest(sizes)
+        round_off = 1000 * np.finfo(given.blocks[0, 0].dtype).eps * in_column
+        self._symmetric = bool((largest(abs(values - mirrored)) <= round_off).all())
+        in_row = in_column if self._symmetric else largest(abs(mirrored))
+        if not (np.isfinite(in_column).all() and in_row.all() and in_column.all()):
             self._untried = []
             return
-        round_off = 1000 * np.finfo(given.blocks[0, 0].dtype).eps
-        self._symmetric = bool((largest(abs(values - mirrored)) <= round_off * in_row).all())
         if self._symmetric:
             # Ruiz's iteration, which halves the exponent of every row's size in each round.
             left, size = np.ones_like(in_row), in_row
@@ -49,8 +50,9 @@ class Checked:
             left = _power_of_two(1 / in_row)
             right = _power_of_two(1 / largest(sizes * left[rows]))
         self._left, self._right = left, right
-        self._matrix = structure.holding(values * left[rows] * right[columns])
-        self._sizes = structure.holding(abs(self._matrix.data))
+        values *= left[rows]
+        values *= right[columns]
+        self._matrix, self._sizes = matrix, structure.holding(np.abs(values, out=sizes))
 
     def factor(self, interrupt: rslab.Interrupt) -> bool:
         """Whether there are factors, or a backend can still make them."""
