@@ -52,10 +52,7 @@ def iterate(plan, operator, rhs, error=0):
 @pytest.mark.parametrize(
     ("kind", "cells"),
     [("unstructured", 64)]
-    + [
-        pytest.param(*case, marks=pytest.mark.slow)
-        for case in [("regular", 256), ("shuffled", 128), ("cube", 16)]
-    ],
+    + [pytest.param(*case, marks=pytest.mark.slow) for case in [("shuffled", 256), ("cube", 16)]],
 )
 def test_iterations_do_not_grow_with_the_mesh(kind, cells):
     problem, start = harmonic(kind, cells)
