@@ -225,3 +225,15 @@ def test_fixed_by_name_and_component(kind, degree):
 def test_bad_fixed(manifold, fixed, message):
     with pytest.raises(ValueError, match=message):
         fem.Space(plate(TRI), manifold, fixed=fixed)
+
+
+def test_a_file_whose_set_of_nodes_lies_on_the_far_side(tmp_path):
+    (tmp_path / "cell.inp").write_text(
+        "*Node\n1, 0, 0\n2, 0.333333, 0\n3, 0.333333, 1\n4, 0, 1\n"
+        "*Element, type=CPS4, elset=Gel\n1, 1, 2, 3, 4\n*Nset, nset=Pin\n3\n"
+    )
+    mesh = fem.read_mesh(tmp_path / "cell.inp").refined()
+    fixed = {"PIN": [True, False], "gel": [False, True]}
+    space = fem.Space(mesh, jn.Euclidean(2), 2, fixed, periodic=[[1 / 3, 0]])
+    assert space.points[space.fixed[:, 0]].tolist() == [[0, 1]]
+    assert space.fixed[:, 1].sum() == len(space.points) == 20
