@@ -4,7 +4,7 @@ from ._forms import Integral, energy, integrate, weak_form
 from ._global import Global
 from ._known import Field
 from ._space import Space
-from .files import read_mesh, write_vtu
+from .files import read_mesh, read_vtu, write_vtu
 
 __all__ = [
     "Field",
@@ -14,6 +14,7 @@ __all__ = [
     "energy",
     "integrate",
     "read_mesh",
+    "read_vtu",
     "weak_form",
     "write_vtu",
 ]
