@@ -54,9 +54,9 @@ def test_a_torus_has_each_node_once(kind, degree, cells):
 @pytest.mark.parametrize(
     ("kind", "degree", "cells"),
     [
-        (LINE, 1, 1),
+        pytest.param(LINE, 1, 1, marks=pytest.mark.slow),
         (TRI, 2, 1),
-        (QUAD, 1, 2),
+        pytest.param(QUAD, 1, 2, marks=pytest.mark.slow),
         pytest.param(LINE, 2, 7, marks=pytest.mark.slow),
         pytest.param(TET, 1, 2, marks=pytest.mark.slow),
     ],

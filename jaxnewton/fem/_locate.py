@@ -33,6 +33,7 @@ class Locator:
     def __call__(self, points: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
         """For each point a cell, and reference coordinates in it. Points wrap around periods."""
         cells, places, _ = self.nearest(points, ROUND_OFF)
+        # A point within another period counts before one that is only near this one.
         for own in dict.fromkeys([ROUND_OFF, reach] if len(self.shifts) else [reach]):
             if len(lost := np.flatnonzero(cells < 0)):
                 copies = images(points[lost], self.shifts, self.mesh.doflocs.T)
@@ -85,8 +86,7 @@ class Locator:
 def _median_order(centres: np.ndarray) -> np.ndarray:
     """Cells, and spare numbers up to a power of two, halved again and again where widest."""
     order = np.arange(2 ** len(centres).bit_length())[None]
-    coordinates = centres[order[0] * 7919 % len(centres)].T  # spares lie all over the mesh
-    coordinates[:, : len(centres)] = centres.T
+    coordinates = centres[order[0] % len(centres)].T  # spares have empty boxes, and lie anywhere
     while (half := order.shape[1] // 2) > 1:
         own = coordinates[:, order]
         along = own[np.ptp(own, axis=2).argmax(axis=0), np.arange(len(order))]

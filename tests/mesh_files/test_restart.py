@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxnewton as jn
 from jaxnewton import fem
-from jaxnewton.fem.files import read_vtu
 
 REALS, TICKS = jn.Euclidean(), np.array([0, 0.2, 0.7, 1])
 SQUARE = skfem.MeshTri.init_tensor(TICKS, TICKS)
@@ -53,7 +52,7 @@ def test_all_bits_come_back(tmp_path, mesh, degree):
     x = random_state(spaces)
     x["s"][0] = np.nan
     fem.write_vtu(tmp_path / "x.vtu", spaces, x)
-    assert_same(read_vtu(tmp_path / "x.vtu", spaces), x)
+    assert_same(fem.read_vtu(tmp_path / "x.vtu", spaces), x)
 
     # Another reader sees the whole box, and the function on both sides of each period.
     seen = meshio.read(tmp_path / "x.vtu")
@@ -78,7 +77,7 @@ def test_a_file_that_is_renumbered_rounded_and_saved_again(tmp_path, options):
     for own in (mesh, fem.read_mesh(tmp_path / "y.vtu")):
         for degree, name in enumerate("abc"):
             space = fem.Space(own, jn.Euclidean(2), degree)
-            found = read_vtu(tmp_path / "y.vtu", {name: space})[name]
+            found = fem.read_vtu(tmp_path / "y.vtu", {name: space})[name]
             assert_allclose(found, space.points, atol=1e-7)
 
 
@@ -86,13 +85,13 @@ def test_a_crack_an_unused_node_and_pieces(tmp_path):
     points = np.array([[0.0, 1, 0, 9, 1, 0, 1], [0, 0, 1, 9, 0, 1, 1]])
     space = fem.Space(skfem.MeshTri(points, np.array([[0, 1, 2], [4, 5, 6]]).T), REALS)
     fem.write_vtu(tmp_path / "x.vtu", space, np.arange(7))
-    assert_array_equal(read_vtu(tmp_path / "x.vtu", space), np.arange(7))
+    assert_array_equal(fem.read_vtu(tmp_path / "x.vtu", space), np.arange(7))
     for i in (0, 1):
         half = fem.Space(dataclasses.replace(space.mesh, t=space.mesh.t[:, [i]]), REALS)
         fem.write_vtu(tmp_path / f"{i}.vtu", half, np.arange(7))
     pieces = '<Piece Source="1.vtu"/><Piece Source="0.vtu"/>'
     (tmp_path / "x.pvtu").write_text(f'<VTKFile type="PUnstructuredGrid">{pieces}</VTKFile>')
-    assert_array_equal(read_vtu(tmp_path / "x.pvtu", space), [0, 1, 2, 0, 4, 5, 6])
+    assert_array_equal(fem.read_vtu(tmp_path / "x.pvtu", space), [0, 1, 2, 0, 4, 5, 6])
 
 
 def test_a_periodic_mesh_saved_with_one_point_for_each_node(tmp_path):
@@ -102,7 +101,19 @@ def test_a_periodic_mesh_saved_with_one_point_for_each_node(tmp_path):
     meshio.write_points_cells(
         tmp_path / "x.vtu", points, [("triangle", mesh.t.T)], {"u": np.arange(9.0)}
     )
-    assert_array_equal(read_vtu(tmp_path / "x.vtu", fem.Space(mesh, REALS)), np.arange(9))
+    assert_array_equal(fem.read_vtu(tmp_path / "x.vtu", fem.Space(mesh, REALS)), np.arange(9))
+
+
+def test_global_unknowns_are_field_data(tmp_path):
+    shapes = {"time": (), "pair": (2,), "matrix": (3, 3)}
+    spaces = {name: fem.Global(jn.Euclidean(*shape)) for name, shape in shapes.items()}
+    spaces["u"] = fem.Space(SQUARE, REALS)
+    draw = np.random.default_rng(0).random
+    stack = {name: draw((2, *shape)) for name, shape in (shapes | {"u": (16,)}).items()}
+    fem.write_vtu(tmp_path / "x.pvd", spaces, stack)
+    assert_same(fem.read_vtu(tmp_path / "x.pvd", spaces), stack)
+    assert meshio.read(tmp_path / "x_0001.vtu").field_data["time"] == stack["time"][1]
+    assert fem.read_mesh(tmp_path / "x_0001.vtu").nelements == 18
 
 
 def listed(path):
@@ -115,11 +126,11 @@ def test_a_series(tmp_path):
     stack, path, times = random_state(spaces, 3), tmp_path / "r&d.pvd", [1e-12, 1 / 3, 7]
     fem.write_vtu(path, spaces, stack, times=times)
     assert listed(path) == {f"r&d_000{i}.vtu": time for i, time in enumerate(times)}
-    assert_same(read_vtu(path, spaces), stack)
-    assert_same(read_vtu(path, spaces, step=-1), {"m": stack["m"][2]})
-    assert_same(read_vtu(tmp_path / "r&d_0001.vtu", spaces), {"m": stack["m"][1]})
+    assert_same(fem.read_vtu(path, spaces), stack)
+    assert_same(fem.read_vtu(path, spaces, step=-1), {"m": stack["m"][2]})
+    assert_same(fem.read_vtu(tmp_path / "r&d_0001.vtu", spaces), {"m": stack["m"][1]})
     with pytest.raises(ValueError, match="no step 3"):
-        read_vtu(path, spaces, step=3)
+        fem.read_vtu(path, spaces, step=3)
 
     with pytest.warns(UserWarning, match="do not increase"):  # as around a fold
         fem.write_vtu(path, spaces, stack, times=[0, 2, 1.5])
@@ -127,7 +138,7 @@ def test_a_series(tmp_path):
     assert meshio.read(tmp_path / "r&d_0002.vtu").field_data["time"] == 1.5
     (tmp_path / "r&d_0001.vtu").unlink()
     with pytest.raises(ValueError, match=r"0001\.vtu, which is missing"):
-        read_vtu(path, spaces)
+        fem.read_vtu(path, spaces)
 
 
 @pytest.mark.parametrize(
@@ -160,9 +171,9 @@ def test_a_file_that_does_not_fit(tmp_path):
         (fem.Space(skfem.MeshQuad(), jn.Euclidean(3)), "no cells of the mesh's shape"),
     ]:
         with pytest.raises(ValueError, match=message):
-            read_vtu(path, other)
+            fem.read_vtu(path, other)
     content = path.read_bytes()
     for length in range(0, len(content) - 1, 37):
         path.write_bytes(content[:length])
         with pytest.raises(ValueError, match=r"truncated|empty"):
-            read_vtu(path, space)
+            fem.read_vtu(path, space)

@@ -22,8 +22,9 @@ def write_vtu(
 ) -> None:
     """Write nodal values x as a VTU file. Fields are named by their keys; a single one is "u".
 
-    Degree 0 becomes cell data. If any space has degree 2, the cells are quadratic. The mesh's
-    regions become the cell data "region", and `read_mesh` gets their names back.
+    Degree 0 becomes cell data, and a `Global` field data. If any space has degree 2, the cells are
+    quadratic. The mesh's regions become the cell data "region", and `read_mesh` gets their names
+    back.
 
     If the path is `name.pvd`, x is a stack of states. They go to `name_0000.vtu` and so on, which
     ParaView plays at the `times`: by default 0, 1, 2, …
