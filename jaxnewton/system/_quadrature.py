@@ -17,7 +17,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..kernels import Staged, map_entries
 from ._field import Field, Points
@@ -168,7 +168,8 @@ class _Sums:
         key = tuple(parts), factors.shape, factors.tobytes()
         if key not in self.known:
             values = [_full(entry, (len(table), self.count)) for entry, _ in parts.values()]
-            self.known[key] = jnp.tensordot(np.moveaxis(factors, 0, -1), jnp.concatenate(values), 1)
+            joined = lax.optimization_barrier(jnp.concatenate(values))  # or XLA splits the product
+            self.known[key] = jnp.tensordot(np.moveaxis(factors, 0, -1), joined, 1)
         return self.known[key]
 
 
@@ -212,8 +213,10 @@ def _in_bases(
         if turns:
             is_own = np.eye(shape[0], dtype=bool)[:, :, None]
             line = [a + jnp.where(is_own, of_rows(b), 0) for a, b in zip(line, turn, strict=True)]
-        lines.append(jnp.stack([_full(entry, shape) for entry in line], 2))
-    return jnp.stack(lines, 1)
+        # Fused with the stacking, the sums would not be vectorised.
+        lines.append([lax.optimization_barrier(_full(entry, shape)) for entry in line])
+    stacked = lax.optimization_barrier(jnp.stack([entry for line in lines for entry in line]))
+    return stacked.reshape(len(lines), -1, *shape).transpose(2, 0, 3, 1, 4)
 
 
 def _dot(left: Any, right: Any) -> Any:
