@@ -18,8 +18,15 @@ def magnet(u, point, args):
     return jnp.vdot(u.grad, u.grad) / 2 + u.value[0] * u.grad[2, 1] - point[0] * u.value[2] ** 2
 
 
-def sphere(mesh, **options):
-    return fem.energy(magnet, space := fem.Space(mesh, jn.Sphere(3), **options)), space, None
+def sphere(mesh, kind=jn.Sphere, **options):
+    return fem.energy(magnet, space := fem.Space(mesh, kind(3), **options)), space, None
+
+
+class Ball(jn.Sphere):
+    """Its basis needs a factorisation, so that its nodes have no kernel."""
+
+    def tangent(self, y, c):
+        return jnp.linalg.qr(y[:, None], mode="complete")[0][:, 1:] @ c
 
 
 def mixed():
@@ -57,7 +64,8 @@ def random_state(space, random):
 CASES = {
     "quadratic triangles": lambda: sphere(skfem.MeshTri().refined(), degree=2, fixed="boundary"),
     "quadratic tetrahedra": lambda: sphere(skfem.MeshTet(), degree=2),
-    "projected": lambda: sphere(skfem.MeshTri().refined(4), projected=True),
+    "projected": lambda: sphere(skfem.MeshTri().refined(), projected=True),
+    "no kernel for nodes": lambda: sphere(skfem.MeshQuad(), Ball, degree=2),
     "mixed": mixed,
 }
 
@@ -72,7 +80,15 @@ def test_the_matrix_is_that_of_the_whole_element(case, caplog):
     system, x, numbers = prepare(problem, state, args, NO_FACTORS).inputs
     with caplog.at_level(logging.INFO, "jaxnewton"):
         rhs, entries, _ = jax.jit(type(system).assemble)(system, x, numbers)
-    assert "a node is entry-wise" in caplog.text
+    assert "a point is entry-wise" in caplog.text
     expected_rhs, expected, _ = jax.jit(type(system).assemble)(system.plain(), x, numbers)
     assert_allclose(rhs, expected_rhs, atol=1e-12)
     assert_allclose(entries, expected, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_a_nodal_rule_may_meet_a_pole_at_a_fixed_node():
+    space = fem.Space(skfem.MeshLine().refined(), jn.Euclidean(4), 2, "boundary")
+    problem = fem.weak_form(lambda u, v, point, _: jnp.log(u.value) @ v.value, space, "nodal")
+    start = np.where(space.fixed[:, None], 0, np.full(4, 0.9))
+    assert_allclose(jn.solve(problem, start).value[~space.fixed], 1)

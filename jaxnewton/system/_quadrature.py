@@ -69,6 +69,11 @@ class Pointwise(eqx.Module):
     function: Staged  # f(x, e, data, args)
     rule: Known = eqx.field(static=True)
 
+    @property
+    def is_nodal(self) -> bool:
+        """Whether tables have zeros. A whole kernel folds them, even where f is not finite."""
+        return any((table[:, 0] == 0).any() for table in self.rule.tree.tables)
+
     def system(
         self, fields: list[Field], free: Points, x: Points, rows: Rows, args: list[Array]
     ) -> tuple[Points, Array] | None:
@@ -81,7 +86,8 @@ class Pointwise(eqx.Module):
         found = self._at_points(fields, list(map(_jets, tables, x)), rows, args)
         if found is None:
             return None
-        (f, slopes), summed = found, _Sums(x[0].shape[1], x[0].dtype)
+        (f, slopes), count = found, x[0].shape[1]
+        summed = _Sums(count, x[0].dtype)
         tests = [weights[:, None, None] * table for table in tables]
         nodes = [
             _at_nodes(field, y, [summed(table, entries) for entries in own.T], args)
@@ -91,30 +97,22 @@ class Pointwise(eqx.Module):
         def block(g: int, h: int) -> Array:
             table = np.einsum("qra,qsb->qrsab", tests[g], tables[h])
             ambient = [[summed(table, ij) for ij in i] for i in slopes[g][h].transpose(1, 3, 0, 2)]
-            matrix = _in_bases(
-                ambient, nodes[g], nodes[h], g == h, (*table.shape[3:], summed.count)
-            )
+            matrix = _in_bases(ambient, nodes[g], nodes[h], g == h, (*table.shape[3:], count))
             movable = _last(free[g])[:, :, None, None] & _last(free[h])[None, None]
-            return jnp.where(movable, matrix, 0).reshape(
-                -1, math.prod(matrix.shape[2:4]), summed.count
-            )
+            return jnp.where(movable, matrix, 0).reshape(-1, math.prod(matrix.shape[2:4]), count)
+
+        def rhs(g: int) -> Array:
+            entries = [_full(entry, x[g].shape[:2]) for entry in nodes[g].rhs]
+            return jnp.where(free[g], jnp.stack(entries, -1), 0).swapaxes(0, 1)
 
         groups = range(len(fields))
-        matrix = jnp.concatenate(
-            [jnp.concatenate([block(g, h) for h in groups], 1) for g in groups]
-        )
-        rhs = [
-            jnp.where(mask, jnp.stack([_full(e, y.shape[:2]) for e in own.rhs], -1), 0).swapaxes(
-                0, 1
-            )
-            for mask, y, own in zip(free, x, nodes, strict=True)
-        ]
-        return rhs, jnp.moveaxis(matrix, -1, 0)
+        lines = [jnp.concatenate([block(g, h) for h in groups], 1) for g in groups]
+        return list(map(rhs, groups)), jnp.moveaxis(jnp.concatenate(lines), -1, 0)
 
     def _at_points(self, fields: list[Field], jets: Points, rows: Rows, args: list[Array]) -> Any:
         """Entries (points, elements) of f, by (jet, component), and of f', by two such pairs."""
         shapes = [(own.shape[2], *f.test_shape) for f, own in zip(fields, jets, strict=True)]
-        if sum(map(math.prod, shapes)) ** 2 > 4 * _MOST_ENTRIES:
+        if sum(map(math.prod, shapes)) ** 2 > 4 * _MOST_ENTRIES:  # many may be zero, or equal
             return None
 
         def system_of_a_point(jets: Points, row: Rows) -> Any:

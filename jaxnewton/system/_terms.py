@@ -20,6 +20,8 @@ from ._quadrature import Pointwise, QuadratureTerm
 from ._residual import Transported
 
 _ROWS_TESTED_FOR_LINEARITY = 64
+# The kernel of a larger element, if there is one, compiles far more slowly than that of a point.
+_MOST_UNKNOWNS_AS_A_WHOLE = 10
 
 
 class _Elements(eqx.Module):
@@ -60,14 +62,20 @@ class _Elements(eqx.Module):
         )
 
     def system(self, base: Base) -> tuple[Points, Array]:
+        fields = [base.fields[i] for i in self.columns]
+
         def point_by_point() -> Any:
-            if self.pointwise is None:
+            if self.pointwise is None or base.style is Style.DIFFERENTIABLE:
                 return None
-            fields = [base.fields[i] for i in self.columns]
             free, x = (_stacked(self.gather(own)) for own in (base.free, base.x))
             return self.pointwise.system(fields, free, x, self.rows(base.args), base.args)
 
-        return self.map(Transported.system, base, otherwise=point_by_point)
+        unknowns = sum(
+            f.dim * len(own) for f, own in zip(fields, self.columns.values(), strict=True)
+        )
+        if unknowns <= _MOST_UNKNOWNS_AS_A_WHOLE or (self.pointwise and self.pointwise.is_nodal):
+            return self.map(Transported.system, base, otherwise=point_by_point)
+        return point_by_point() or self.map(Transported.system, base)
 
     def product(self, matrices: Array, c: Points) -> Points:
         local = _stacked(self.gather(c), axis=1)
