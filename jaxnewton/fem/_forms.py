@@ -12,11 +12,17 @@ from jax import Array
 
 from ..kernels import Staged, compiled, on_device, stage
 from ..system import Problem
-from ._cell import Cell, EnergyCell, QuantityCell, WeakFormCell
-from ._domain import Domain, is_same_mesh
 from ._global import Global
 from ._space import Space
-from ._term import IntegralTerm
+from .integrals import (
+    Cell,
+    Domain,
+    EnergyCell,
+    IntegralTerm,
+    QuantityCell,
+    WeakFormCell,
+    is_same_mesh,
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

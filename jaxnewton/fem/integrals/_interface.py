@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..kernels import Staged, compiled, stage
+from ...kernels import Staged, compiled, stage
+from .._global import Global
+from .._known import fields_in
+from .._space import Jet
 from ._cell import Cell
 from ._domain import Domain
-from ._global import Global
-from ._known import fields_in
-from ._space import Jet
 
 # The least value, and the sizes of values and of gradients. An integrand may be defined only for
 # positive or small ones, and a term with a small coefficient shows only where they are large.

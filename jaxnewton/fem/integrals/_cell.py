@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..geometry import Manifold
-from ..system import Known, Rows, scalar
+from ...geometry import Manifold
+from ...system import Known, Rows, scalar
+from .._known import fields_in, with_fields
+from .._space import Jet
 from ._domain import shape_functions
-from ._known import fields_in, with_fields
-from ._space import Jet
 
 
 class Shared(NamedTuple):

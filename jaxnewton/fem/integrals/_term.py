@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..geometry import as_pytree
-from ..kernels import as_index, on_device
-from ..system import Known, QuadratureTerm, Rows, Rule, Term, as_arrays
+from ...geometry import as_pytree
+from ...kernels import as_index, on_device
+from ...system import Known, QuadratureTerm, Rows, Rule, Term, as_arrays
+from .._global import Global
+from .._known import Field, fields_in, node_shape
 from ._cell import Cell, Shared
 from ._domain import Domain, is_same_mesh, shape_functions
-from ._global import Global
 from ._interface import Blank, require_either_side
-from ._known import Field, fields_in, node_shape
 
 
 class IntegralTerm(QuadratureTerm):

@@ -1,0 +1,15 @@
+"""One integral as a term: where it is taken, what its integrand sees, and the sum on a cell."""
+
+from ._cell import Cell, EnergyCell, QuantityCell, WeakFormCell
+from ._domain import Domain, is_same_mesh
+from ._term import IntegralTerm
+
+__all__ = [
+    "Cell",
+    "Domain",
+    "EnergyCell",
+    "IntegralTerm",
+    "QuantityCell",
+    "WeakFormCell",
+    "is_same_mesh",
+]
