@@ -116,8 +116,18 @@ def test_lowers_for_cuda_without_a_host_callback(build, monkeypatch):
     solve = jax.jit(lambda x, args: jn.solve(problem, x, args, throw=False))
     text = solve.trace(start, 3.0).lower(lowering_platforms=("cuda",)).as_text()
     assert "callback" not in text
+    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
     assert "xla_cpu" not in text
     assert "lapack" not in text
+
+
+def test_derivatives_lower_at_full_precision_too():
+    problem = jn.Problem(lambda x, e, A: e @ A @ x, jn.Sphere(3))
+    slope = jax.grad(lambda A: jn.solve(problem, [1, 0, 0], A, fallback=False).value[1])
+    lines = jax.jit(slope).lower(np.diag([1.0, 2, 3])).as_text().splitlines()
+    products = [line for line in lines if "stablehlo.dot_general" in line]
+    assert products
+    assert all("HIGHEST" in line for line in products)
 
 
 def test_the_gpu_program_gives_the_same_numbers(monkeypatch):

@@ -74,3 +74,11 @@ def test_passes_what_is_sound(run, words):
     report = run()
     assert report.ok, report
     assert words in str(report)
+
+
+def test_a_row_of_round_off_is_singular_and_a_tiny_row_is_not():
+    circle = check(lambda x, e, _: (x @ x - 2) * x @ e, jn.Euclidean(2), np.array([2**0.5, 0]))
+    assert circle.failures == ["singular"]
+    assert "1 null direction. A symmetry" in str(circle)
+    trace = check(lambda x, e, _: (x**2 - 1e-22) @ e, jn.Euclidean(2), np.array([55.5, 1e-11]))
+    assert trace.ok, trace

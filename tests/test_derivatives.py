@@ -127,3 +127,23 @@ def test_memory_does_not_grow_with_the_steps():
         return jax.jit(gradient).lower(np.ones(n)).compile().memory_analysis().temp_size_in_bytes
 
     assert memory(100) < memory(5) + 8 * n
+
+
+@pytest.mark.slow
+@each_solver
+def test_hessians_of_a_batch_where_kernels_are_in_use(solver):
+    """Each node solves x³ = p w, and is tied to its neighbours by springs of no stiffness."""
+    weights = np.linspace(1, 2, 601)
+
+    def element(x, e, w, p):
+        return (x**3 - p[0] * w) @ e + p[1] * (x[1] - x[0]) * (e[1] - e[0])
+
+    problem = jn.Problem(jn.Term(element, segments(601), weights[segments(601)]), jn.Euclidean())
+
+    def total(p):
+        options = {"linear_solver": solver, "fallback": False}
+        return jn.solve(problem, np.ones(601), (p, 0.0), **options).value.sum()
+
+    p = np.array([1.0, 2.0])
+    curvatures = jax.jit(jax.vmap(jax.hessian(total)))(p)
+    assert_allclose(curvatures, -2 / 9 * p ** (-5 / 3) * np.cbrt(weights).sum(), rtol=1e-8)

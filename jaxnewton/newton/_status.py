@@ -92,7 +92,7 @@ ADVICE = {
     ),
     Status.FOLD: (
         "The branch ends in a fold: the Newton matrix turns singular, and no solution beyond it "
-        "is near. solve may find another branch there."
+        "is near. follow_branch goes around it."
     ),
     Status.UNBOUNDED: (
         "The energy is unbounded below, or has its infimum at infinity. Check its signs and its "

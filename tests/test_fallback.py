@@ -1,0 +1,95 @@
+"""Starts from which Algorithm 2 alone gives up, and what an eager call compiles."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+from numpy.testing import assert_allclose
+from support import segments
+
+import jaxnewton as jn
+from benchmarks import hard_starts
+from problems import beam
+
+BROWN = hard_starts.as_problem(hard_starts.brown_almost_linear)
+
+
+def test_the_fallback_is_compiled_only_when_it_is_needed(compilations, capfd):
+    problem = hard_starts.as_problem(lambda x: 3 * hard_starts.brown_almost_linear(x))
+    jn.solve(problem, np.full(10, 1.01), verbose=True)
+    before = len(compilations)
+    jax.effects_barrier()
+    capfd.readouterr()
+    solution = jn.solve(problem, np.full(10, 0.5), verbose=True)
+    assert len(compilations) == before + 1
+    assert_allclose(hard_starts.brown_almost_linear(solution.value), 0, atol=1e-14)
+
+    jax.effects_barrier()
+    rows, methods = capfd.readouterr().out.splitlines(), solution.history.method[: solution.steps]
+    assert [int(row.split()[1]) for row in rows] == list(range(1, solution.steps + 1))
+    assert all(row.endswith(method) for row, method in zip(rows, methods, strict=True))
+    assert list(dict.fromkeys(methods)) == ["damped", "trust region", "full"]
+    step_norm, _, _ = solution.history
+    assert step_norm is solution.history.step_norm
+
+
+@pytest.mark.slow
+def test_the_same_under_jit_and_vmap():
+    starts = np.outer([0.5, 1.01, 5, 50], np.ones(10))
+    batch = jax.jit(jax.vmap(lambda x: jn.solve(BROWN, x)))(starts)
+    for member, start in enumerate(starts):
+        alone = jn.solve(BROWN, start)
+        assert (batch.history.method[member] == alone.history.method).all()
+        assert_allclose(batch.value[member], alone.value, rtol=1e-13)
+    assert jn.solve(BROWN, starts[3], max_steps=5, throw=False).steps == 5
+
+
+@pytest.mark.slow
+def test_minpack():
+    """Those of up to ten unknowns share one program. The benchmark has all 55 starts."""
+    cases = [(f, rows) for f, rows in hard_starts.starts() if rows.shape[1] <= 10]
+
+    def padded(system, n):
+        return lambda x: jnp.append(system(x[:n]), x[n:])
+
+    systems = [padded(f, rows.shape[1]) for f, rows in cases]
+    problem = jn.Problem(lambda x, e, i: jax.lax.switch(i, systems, x) @ e, jn.Euclidean())
+    solve, failed = jax.jit(lambda x, i: jn.solve(problem, x, i, throw=False)), []
+    for i, (system, rows) in enumerate(cases):
+        for start in np.pad(rows, ((0, 0), (0, 10 - rows.shape[1]))):
+            solution = solve(start, i)
+            if solution.converged:
+                assert abs(systems[i](solution.value)).max() < 1e-9
+            else:
+                failed.append(system.__name__)
+    assert failed == ["chebyquad", "trigonometric", "trigonometric"]
+
+
+@pytest.mark.slow
+def test_the_bend_under_its_whole_load():
+    problem, shape = beam.build(64, 25 * np.pi, 1 / 100, beam.BEND)
+    solution = jn.solve(problem, shape, {"dead": [0, 0, 600.0], "follower": [0, 0, 0.0]})
+    assert_allclose(solution.value["r"][-1], [47.1504, 15.6848, 53.4749], atol=0.02)
+    assert set(solution.history.method[:100]) == {"damped"}
+
+
+@pytest.mark.slow
+def test_a_long_chain_from_a_singular_start():
+    """A string without tension. Its slope s carries the load as s³ does."""
+    count = 2000
+    t = np.linspace(0, 1, count + 1)
+
+    def element(x, e, *_):
+        return (count * (x[1] - x[0])) ** 3 * (e[1] - e[0]) - (e[1] - e[0])
+
+    problem = jn.Problem(jn.Term(element, segments(count + 1)), jn.Euclidean(), fixed=t == 0)
+    assert_allclose(jn.solve(problem, 0 * t).value, t, atol=1e-13)
+
+
+def test_a_matrix_square_root_from_the_identity():
+    problem = jn.Problem(lambda X, e, C: jnp.vdot(X @ X - C, e), jn.SPD(2))
+    for square in ([[3.0, 0.4], [0.4, 9]], [[100, -7], [-7, 0.6]]):
+        solution = jn.solve(problem, np.eye(2), square)
+        assert_allclose(solution.value, scipy.linalg.sqrtm(square), rtol=1e-12)
+        assert set(solution.history.method) == {"damped", ""}
