@@ -17,12 +17,20 @@ ROOT = Path(__file__).parent.parent
 HAS_PARDISO = importlib.util.find_spec("pypardiso") is not None
 
 
-def each_solver(test):
+def _each_solver(*quick):
+    """Parametrize over all solvers. Each compiles anew, so the others are left to the slow tier."""
     names = ["DenseLU", "BlockTridiagonal", "CyclicReduction", "SparseLU", "SparseDirect", "Krylov"]
-    solvers = [pytest.param(getattr(jn, name)(), id=name) for name in names]
+    solvers = [
+        pytest.param(getattr(jn, name)(), id=name, marks=() if name in quick else pytest.mark.slow)
+        for name in names
+    ]
     pardiso = jn.Pardiso() if HAS_PARDISO else None
     solvers.append(pytest.param(pardiso, id="Pardiso", marks=pytest.mark.pardiso))
-    return pytest.mark.parametrize("solver", solvers)(test)
+    return pytest.mark.parametrize("solver", solvers)
+
+
+each_solver = _each_solver("DenseLU", "SparseDirect", "Krylov", "BlockTridiagonal")
+each_solver_slowly = _each_solver("SparseDirect")
 
 
 def arc(n):

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import arc, each_solver, elastic, geodesic_plain, segments
+from support import arc, each_solver_slowly, elastic, geodesic_plain, segments
 
 import jaxnewton as jn
 
@@ -33,7 +33,9 @@ def loss(p, solver):
     ]
     x0 = jnp.asarray(START).at[0].set(jnp.array([jnp.sin(p[4]), 0, jnp.cos(p[4])]))
     problem = jn.Problem(terms, jn.Sphere(3), fixed=ENDS)
-    return jnp.vdot(WEIGHTS, jn.solve(problem, x0, p[0], linear_solver=solver).value)
+    return jnp.vdot(
+        WEIGHTS, jn.solve(problem, x0, p[0], linear_solver=solver, fallback=False).value
+    )
 
 
 P = np.array([2.0, 0.7, 0.1, 0.01, 0.5])
@@ -45,7 +47,7 @@ def expected():
     return differences(value, P), differences(lambda p: differences(value, p, 1e-4), P, 1e-4)
 
 
-@each_solver
+@each_solver_slowly
 def test_gradient_and_jvp(solver, expected):
     @jax.jit
     def derivatives(p):
@@ -56,13 +58,15 @@ def test_gradient_and_jvp(solver, expected):
     assert_allclose(derivatives(P), [expected[0]] * 2, rtol=1e-7)
 
 
-@each_solver
+@each_solver_slowly
 def test_hessian(solver):
     def residual(x, e, _, p):  # solved by (a², b a⁴), with a matrix that is not symmetric
         return (jnp.sqrt(x[0]) - p[0]) * e[0] + (x[1] - p[1] * x[0] ** 2) * e[1]
 
     problem = jn.Problem(jn.Term(residual, [[0, 1]]), jn.Euclidean())
-    hessian = jax.hessian(lambda p: jn.solve(problem, np.ones(2), p, linear_solver=solver).value[1])
+    hessian = jax.hessian(
+        lambda p: jn.solve(problem, np.ones(2), p, linear_solver=solver, fallback=False).value[1]
+    )
     assert_allclose(jax.jit(hessian)(np.array([2.0, 3.0])), [[144, 32], [32, 0]], atol=1e-7)
 
 
@@ -75,7 +79,7 @@ def test_without_jit_and_with_coupling():
     problem, start = geodesic_plain(5, coupling=1)
 
     def height(p):
-        return jn.solve(problem, start, p[0]).value[2, 1]
+        return jn.solve(problem, start, p[0], fallback=False).value[2, 1]
 
     p = np.array([3.0])
     assert_allclose(jax.grad(height)(p), differences(height, p), rtol=1e-7)
@@ -83,7 +87,7 @@ def test_without_jit_and_with_coupling():
 
 def test_third_derivatives_in_reverse():
     problem = jn.Problem(lambda x, e, p: (x**3 - p) * e, jn.Euclidean())
-    third = jax.grad(jax.grad(jax.grad(lambda p: jn.solve(problem, 1.0, p).value)))
+    third = jax.grad(jax.grad(jax.grad(lambda p: jn.solve(problem, 1.0, p, fallback=False).value)))
     assert_allclose(jax.jit(third)(8.0), 10 / 27 * 8 ** (-8 / 3), rtol=1e-12)
 
 
@@ -91,7 +95,7 @@ def test_the_manifold_and_the_bundle_may_depend_on_parameters():
     def top(radius):
         circle = jn.LevelSet(lambda y: y @ y - radius**2, 2)
         problem = jn.Problem(lambda x, e, _: e[0] + e[1], circle)
-        return jn.solve(problem, radius * np.array([0.6, 0.8])).value[0] ** 2
+        return jn.solve(problem, radius * np.array([0.6, 0.8]), fallback=False).value[0] ** 2
 
     assert_allclose(jax.jit(jax.value_and_grad(jax.grad(top)))(3.0), (3, 1))
 
@@ -100,7 +104,7 @@ def test_the_manifold_and_the_bundle_may_depend_on_parameters():
         problem = jn.Problem(
             lambda x, e, _: e @ np.array([[1, 2], [0, 1]]) @ x, jn.Sphere(2), bundle=bundle
         )
-        x = jn.solve(problem, [0.6, 0.8], b).value
+        x = jn.solve(problem, [0.6, 0.8], b, fallback=False).value
         return x[1] / x[0]
 
     assert_allclose(jax.jit(jax.value_and_grad(direction))(3.0), (1, 0.5))
@@ -123,14 +127,16 @@ def test_memory_does_not_grow_with_the_steps():
     problem = jn.Problem(lambda x, e, p: e @ (x**3 - p), jn.Euclidean(), coupling=0)
 
     def memory(steps):
-        gradient = jax.grad(lambda p: jn.solve(problem, np.ones(n), p, max_steps=steps).value.sum())
+        gradient = jax.grad(
+            lambda p: jn.solve(problem, np.ones(n), p, max_steps=steps, fallback=False).value.sum()
+        )
         return jax.jit(gradient).lower(np.ones(n)).compile().memory_analysis().temp_size_in_bytes
 
     assert memory(100) < memory(5) + 8 * n
 
 
 @pytest.mark.slow
-@each_solver
+@each_solver_slowly
 def test_hessians_of_a_batch_where_kernels_are_in_use(solver):
     """Each node solves x³ = p w, and is tied to its neighbours by springs of no stiffness."""
     weights = np.linspace(1, 2, 601)

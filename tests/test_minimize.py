@@ -8,7 +8,7 @@ import scipy.optimize
 import skfem
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
-from support import each_solver, ends, segments, steps_of
+from support import each_solver_slowly, ends, segments, steps_of
 
 import jaxnewton as jn
 from jaxnewton import Status, fem
@@ -104,7 +104,7 @@ def test_principal_components_from_a_saddle():
     assert_allclose(X @ X.T, np.diag([0, 0, 0, 0, 1, 1]), atol=1e-14)
 
 
-@each_solver
+@each_solver_slowly
 def test_the_long_arc_slips_to_the_short_one(solver):
     def arc(angle):
         t = np.linspace(0, angle, 30)

@@ -52,7 +52,7 @@ def test_the_newton_system(cube, statement):
 )
 def test_derivatives_of_the_solution(cube, statement):
     def root(p):
-        return jn.solve(STATEMENTS[statement](cube), np.ones(3), p).value[0]
+        return jn.solve(STATEMENTS[statement](cube), np.ones(3), p, fallback=False).value[0]
 
     slope, curvature = jax.jit(lambda p: jax.jvp(jax.grad(root), (p,), (1.0,)))(8.0)
     assert_allclose([slope, curvature], [1 / 12, -1 / 144])

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..kernels import Static, compiled
+from ..kernels import Static, compiled, is_eager
 from ..linalg import LinearSolver, host_errors
 from ..newton import (
     BAD_INPUT,
     DEFAULT_DAMPING,
+    RUNNING,
     AffineCovariant,
     Equation,
     Inputs,
@@ -36,7 +37,7 @@ from ..newton import (
     when,
 )
 from ..system import Points, Problem, System, lists_as_arrays, prepare
-from ._stride import End, length, room_to_fold, stays_on_branch
+from ._stride import End, compare, length, never_turns, room_to_fold
 
 
 def follow_path(
@@ -79,9 +80,13 @@ def follow_path(
     numbers = prepared.arguments.numbers_of(args_path)
     path = [own if _varies(own) else None for own in numbers]
     options = make_options(prepared, rtol, atol, max_steps, norm, verbose)
-    settings = Static((prepared.built.recipe, papers_method(damping), max_halvings))
+    settings = prepared.built.recipe, papers_method(damping), max_halvings
+    inputs = prepared.built.arrays, prepared.x, prepared.args, path, options
+    lean = is_eager() and not verbose
     with host_errors():
-        solution = _path(settings, prepared.built.arrays, prepared.x, prepared.args, path, options)
+        solution = _path(Static((*settings, lean)), *inputs)
+        if lean and (np.asarray(solution.status) == RUNNING).any():  # it has met a doubt
+            solution = _path(Static((*settings, False)), *inputs)
         jax.block_until_ready(solution.converged)
     return raise_on_failure(solution) if throw else solution
 
@@ -99,7 +104,7 @@ def _path(
     path: list[Array | None],
     options: Options,
 ) -> Solution:
-    recipe, method, max_halvings = settings.value
+    recipe, method, max_halvings, lean = settings.value
     system = recipe.value.unflatten(arrays)
     start = system.points(x0)
 
@@ -109,7 +114,7 @@ def _path(
         return system.state(differentiable(inputs, solution.value, solution.converged))
 
     task = Task(*lax.stop_gradient((system, start, first, options)))
-    solutions = _follow(method, task, lax.stop_gradient(path), 2.0**-max_halvings)
+    solutions = _follow(method, task, lax.stop_gradient(path), 2.0**-max_halvings, lean)
     return amend(solutions, value=lax.map(with_derivatives, (path, solutions)))
 
 
@@ -132,7 +137,9 @@ class _Progress(NamedTuple):
     last: Solution
 
 
-def _follow(method: Method, task: Task, path: list[Array | None], shortest: float) -> Solution:
+def _follow(
+    method: Method, task: Task, path: list[Array | None], shortest: float, lean: bool
+) -> Solution:
     system, x0, first, options = task
     quiet = dataclasses.replace(options, verbose=False)
     rows = jnp.zeros((options.max_steps, 4), system.dtype)
@@ -151,7 +158,7 @@ def _follow(method: Method, task: Task, path: list[Array | None], shortest: floa
             share, args = t - progress.covered, _between(source, target, t)
             guess = system.retract(old.x, share * old.slopes[0])
             guess = choose((index > 0) & (system.first_stray(guess)[0] < 0), guess, old.x)
-            last = newton(method, Task(system, guess, args, quiet))
+            last = newton(method, Task(system, guess, args, quiet), lean)
 
             ways = _difference(source, target, beyond)
             equation = functools.partial(Equation.at, system, args, last.value)
@@ -164,7 +171,7 @@ def _follow(method: Method, task: Task, path: list[Array | None], shortest: floa
             last = amend(last, _code=_cause(last.status, stays, old, system, share, index))
             if options.verbose:
                 jax.debug.callback(_print_stride, index, t, last.steps, last.status)
-            hopeless = (index == 0) | is_among(last.status, *BAD_INPUT)
+            hopeless = (index == 0) | is_among(last.status, *BAD_INPUT) | (last.status == RUNNING)
             halved = progress._replace(stride=jnp.where(hopeless, 0, share / 2), last=last)
             return choose(last.converged, _Progress(new, t, 2 * progress.stride, last), halved)
 
@@ -198,9 +205,9 @@ def _arrive(
     solved = -lax.map(factors.solve, jnp.vstack([pulls, equation.rhs[None]]))
     ends = _end(system, old.x, share * old.slopes[0]), _end(system, x, share * solved[0])
     near_fold = _is_near_fold(old, ends[0])
-    stays = stays_on_branch(
-        *ends, equation, factors.estimate, system.lengths(solved[2]), is_shortest, near_fold
-    )
+    plausible, odd = compare(*ends, system.lengths(solved[2]), is_shortest, near_fold)
+    suspect = plausible & jnp.array([own.any() for own in odd]).any()
+    stays = when(suspect, lambda: never_turns(*ends, odd, equation, factors), plausible)
     return _Point(x, solved[:2], room_to_fold(*ends)), factors.release(stays)
 
 

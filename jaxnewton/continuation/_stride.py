@@ -5,14 +5,14 @@ chord between two points is the mean of their tangents. And the way to another b
 a place where the Newton matrix has turned around.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..newton import Equation, when
+from ..linalg import Factors
+from ..newton import Equation
 from ..system import Points
 
 _SLACK = 0.1
@@ -26,16 +26,13 @@ class End(NamedTuple):
     change: Points
 
 
-def stays_on_branch(
-    old: End,
-    new: End,
-    equation: Equation,
-    solve: Callable[[Array], Array],
-    noise: Array,
-    is_shortest: Array,
-    near_fold: Array,
-) -> Array:
-    """`equation` and `solve` are those at the new end, and `noise` its error in each field."""
+def compare(
+    old: End, new: End, noise: Array, is_shortest: Array, near_fold: Array
+) -> tuple[Array, Points]:
+    """Whether the stride is plausible, and the part of its chord that needs a closer look.
+
+    `noise` is the error of each field at the new end.
+    """
     eps = jnp.finfo(noise.dtype).eps
     chord = list(map(jnp.subtract, new.x, old.x))
     smooth, explained, odd = [], [], []
@@ -52,25 +49,25 @@ def stays_on_branch(
         explained.append((abs(moved) <= 2 * jnp.maximum(abs(first), abs(last)) + slack).all())
         odd.append(jnp.where(fits & agrees | still, 0, moved))
 
-    def never_turns() -> Array:
-        system, x, args = equation.system, equation.x, equation.args
-        back, watched = (-system.coordinates(x, own) for own in (chord, odd))
-
-        def progress(share: Array) -> Array:
-            return watched @ solve(
-                system.plain().residual(x, system.retract(x, share * back), args)
-            )
-
-        turns = jnp.diff(lax.map(progress, np.linspace(0, 1, _SAMPLES, dtype=noise.dtype))) < 0
-        # Across a pole the matrix turns with the parameter, and the chord opposes both tangents.
-        opposes = [sum(map(jnp.vdot, odd, end.change)) < 0 for end in (old, new)]
-        return ~turns.any() & ~(opposes[0] & opposes[1])
-
     # No stride is short enough for a kink, but there the steeper tangent still bounds the chord.
     is_kink = is_shortest & jnp.array(explained).all() & ~near_fold
-    plausible = jnp.array(smooth).all() | is_shortest
-    suspect = jnp.array([own.any() for own in odd]).any() & ~is_kink
-    return when(plausible & suspect, never_turns, plausible)
+    return jnp.array(smooth).all() | is_shortest, [jnp.where(is_kink, 0, own) for own in odd]
+
+
+def never_turns(old: End, new: End, odd: Points, equation: Equation, factors: Factors) -> Array:
+    """Whether the Newton matrix keeps its sense along the chord, as seen from the new end."""
+    system, x, args = equation.system, equation.x, equation.args
+    back = system.coordinates(x, list(map(jnp.subtract, old.x, new.x)))
+    watched = -system.coordinates(x, odd)
+
+    def progress(share: Array) -> Array:
+        residual = system.plain().residual(x, system.retract(x, share * back), args)
+        return watched @ factors.estimate(residual)
+
+    turns = jnp.diff(lax.map(progress, np.linspace(0, 1, _SAMPLES, dtype=system.dtype))) < 0
+    # Across a pole the matrix turns with the parameter, and the chord opposes both tangents.
+    opposes = [sum(map(jnp.vdot, odd, end.change)) < 0 for end in (old, new)]
+    return ~turns.any() & ~(opposes[0] & opposes[1])
 
 
 def room_to_fold(old: End, new: End) -> Array:

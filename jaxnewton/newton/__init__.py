@@ -12,12 +12,13 @@ from ._programs import papers_method, run
 from ._solution import Solution, SolveError, amend, make_solution, raise_on_failure
 from ._solve import DEFAULT_DAMPING, solve
 from ._stability import stability
-from ._status import BAD_INPUT, Status, is_among
+from ._status import BAD_INPUT, RUNNING, Status, is_among
 from .methods import AffineCovariant
 
 __all__ = [
     "BAD_INPUT",
     "DEFAULT_DAMPING",
+    "RUNNING",
     "AffineCovariant",
     "Equation",
     "Inputs",

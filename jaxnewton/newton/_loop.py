@@ -33,10 +33,10 @@ class Task(NamedTuple):
     options: Options
 
 
-def newton(method: Method, task: Task) -> Solution:
+def newton(method: Method, task: Task, lean: bool = False) -> Solution:
     """Iterate from the start. The value of the result is still in the form of `Points`."""
     state, stray = begin(method, task)
-    end = iterate(method, task, state)
+    end = iterate(method, task, state, lean)
     return make_solution(task.system, end.x, end.code, end.steps, end.history, stray)
 
 

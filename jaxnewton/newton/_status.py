@@ -74,8 +74,8 @@ ADVICE = {
     ),
     Status.LINEAR_SOLVER_FAILED: (
         "The Krylov solver failed to solve the Newton equation. Give a better preconditioner, "
-        "raise restart or max_restarts, or use a direct solver. The matrix may also be singular, "
-        "as with a symmetry or missing boundary data."
+        "raise restart or max_restarts, or use a direct solver. The matrix may also be singular. "
+        + SYMMETRY
     ),
     Status.WRONG_COUPLING: WRONG_COUPLING,
     Status.OFF_MANIFOLD: (

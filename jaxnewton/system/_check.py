@@ -12,7 +12,7 @@ from jax import Array
 
 from ..geometry import TOLERANCE
 from ..kernels import compiled
-from ..linalg import TooLarge
+from ..linalg import TooLarge, host_errors
 from ._field import Geometry, Points, geometries
 from ._linearize import WRONG_COUPLING
 from ._prepare import NO_FACTORS, Prepared, prepare
@@ -52,7 +52,8 @@ class Report:
 
 def check(problem: Problem, x: Any, args: Any = None) -> Report:
     """Test a problem at x, and report in words. It stops where later tests would mean nothing."""
-    return Report(tuple(_findings(problem, x, args)))
+    with host_errors():
+        return Report(tuple(_findings(problem, x, args)))
 
 
 def _finding(topic: str, good: str, *faults: tuple[Any, str]) -> Finding:
