@@ -25,15 +25,13 @@ from .linalg import (
     SparseDirect,
     SparseLU,
 )
+from .minima import descend, minimize, stability
 from .newton import (
     AffineCovariant,
     Solution,
     SolveError,
     Status,
-    descend,
-    minimize,
     solve,
-    stability,
 )
 from .system import Problem, Term, check, linearize, multiplier
 

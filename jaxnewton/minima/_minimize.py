@@ -10,12 +10,19 @@ from jax import Array, lax
 
 from ..kernels import Static, compiled
 from ..linalg import LinearSolver, host_errors
+from ..newton import (
+    Inputs,
+    Options,
+    Shifted,
+    Solution,
+    Task,
+    amend,
+    differentiable,
+    make_options,
+    newton,
+    raise_on_failure,
+)
 from ..system import SINGULAR, Points, Problem, prepare, sensitivity
-from ._implicit import Inputs, differentiable
-from ._loop import Task, newton
-from ._options import Options, make_options
-from ._solution import Solution, amend, raise_on_failure
-from .methods import Shifted
 
 
 def minimize(

@@ -1,0 +1,7 @@
+"""Minima of an energy: finding them, and telling them from saddles."""
+
+from ._descend import descend
+from ._minimize import minimize
+from ._stability import stability
+
+__all__ = ["descend", "minimize", "stability"]
