@@ -31,6 +31,7 @@ class _Memory(NamedTuple):
     shift: Array
     unshifted: Array  # whether to try μ = 0 before that
     indefinite: Array  # whether a smaller μ has failed to make the matrix at this x definite
+    from_zero: Array  # whether μ has grown from zero at this x
     last_length: Array
     depth: Array  # the size of the energy at the start and after one step
     reach: Array  # and that of x
@@ -45,7 +46,7 @@ class Shifted(Method):
 
     def memory(self, x: Points) -> _Memory:
         zero, inf = np.array([0, np.inf], x[0].dtype)
-        return _Memory(zero, np.True_, np.False_, inf, inf, inf)  # type: ignore[arg-type]
+        return _Memory(zero, np.True_, np.False_, np.True_, inf, inf, inf)  # type: ignore[arg-type]
 
     def factor(self, equation: Equation, state: State, scale: Scale) -> tuple[Factors, Array]:
         shift = state.memory.mu * _metric(equation, scale)[0]
@@ -59,7 +60,7 @@ class Shifted(Method):
         is_newton = (mu == 0) & ~situation.singular
 
         # A large shift hides both the error and the curvature. So at the end, begin from zero.
-        restarts = situation.equations_hold & (mu > 0) & ~memory.indefinite
+        restarts = situation.equations_hold & (mu > 0) & ~memory.from_zero
         needs_care = ~state.careful & (mu > 0) & (slope < least) & definite
         searches = definite & ~restarts & ~needs_care
         critical = situation.equations_hold & (situation.at_rest | situation.singular)
@@ -73,7 +74,7 @@ class Shifted(Method):
 
         settles = searches & critical & ~accepted
         cause = _cause(line, drop, metric, scale, memory, state.steps)
-        hopeless = (cause != Status.DAMPING_TOO_SMALL.value) | (mu > 1 / scale.eps)
+        hopeless = (cause != Status.DAMPING_TOO_SMALL.value) | ~(mu <= 1 / scale.eps)
         again = ~(accepted | settles | hopeless | needs_care | searches & once)
 
         raised = jnp.maximum(_GROWTH * mu, jnp.maximum(slope, least))
@@ -81,14 +82,15 @@ class Shifted(Method):
         retry = memory._replace(
             shift=jnp.where(restarts, 0, raised),
             unshifted=restarts,
-            indefinite=memory.indefinite | ~definite,
+            indefinite=(memory.indefinite | ~definite) & ~restarts,
+            from_zero=memory.from_zero | restarts,
         )
         depth = jnp.where(state.steps == 0, abs(line.here) + abs(drop), memory.depth)
         reach = jnp.where(state.steps <= 1, scale.peak.max(), memory.reach)
         shift, unshifted = choose(
             line.curves, (mu, np.False_), _lowered(model, trial, metric, memory, least)
         )
-        advanced = _Memory(shift, unshifted, jnp.array(False), length, depth, reach)
+        advanced = _Memory(shift, unshifted, jnp.array(False), shift == 0, length, depth, reach)
         return Move(
             trial,
             jnp.where(line.curves, Kind.CURVATURE, jnp.where(mu > 0, Kind.SHIFTED, Kind.FULL)),
