@@ -67,7 +67,8 @@ def require_either_side(
         return jax.tree.map(lambda a: a.astype(dtype), inputs)
 
     def from_both_sides(inputs: Any) -> Array:
-        return jax.vmap(jax.vmap(functools.partial(cell.evaluate, args=args)))(*inputs, cell_data)
+        evaluate, rows = functools.partial(cell.evaluate, args=args), [*inputs, cell_data]
+        return jax.vmap(jax.vmap(evaluate))(*rows)
 
     def stand_in(array: Any, least: float) -> Any:
         if not isinstance(array, jax.core.Tracer):
