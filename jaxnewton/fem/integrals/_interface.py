@@ -52,18 +52,14 @@ def require_either_side(
     known = [Blank.of(field.space) for field in fields_in(args)]
 
     def draw(least: float, size: float, slope: float) -> Any:
-        def jet(space: Blank) -> Jet:
-            return _kinked(
-                space, normals, lambda *shape: random.uniform(least, 1, shape), size, slope
-            )
+        def uniform(*shape: int) -> np.ndarray:
+            return random.uniform(least, 1, shape)
 
-        unknown = [list(map(jet, spaces)) for _ in range(cell.functions)]
-        inputs = (
-            unknown,
-            list(map(jet, known)),
-            np.stack([points] * 2),
-            normals if with_normal else None,
-        )
+        def jets(blanks: Sequence[Blank]) -> list[Jet]:
+            return [_kinked(blank, normals, uniform, size, slope) for blank in blanks]
+
+        unknown = [jets(spaces) for _ in range(cell.functions)]
+        inputs = unknown, jets(known), np.stack([points] * 2), normals if with_normal else None
         return jax.tree.map(lambda a: a.astype(dtype), inputs)
 
     def from_both_sides(inputs: Any) -> Array:
@@ -75,12 +71,9 @@ def require_either_side(
             return array
         if jnp.issubdtype(array.dtype, jnp.inexact):
             return random.uniform(least, 1, array.shape).astype(array.dtype)
-        is_plain = isinstance(array.dtype, np.dtype)  # and no random key
-        return (
-            random.integers(2, size=array.shape).astype(array.dtype)
-            if is_plain
-            else jnp.zeros(array.shape, array.dtype)
-        )
+        if isinstance(array.dtype, np.dtype):
+            return random.integers(2, size=array.shape).astype(array.dtype)
+        return jnp.zeros(array.shape, array.dtype)  # a random key
 
     staged = stage(from_both_sides, draw(*_TRIALS[0]))
     for trial in _TRIALS:
@@ -88,9 +81,8 @@ def require_either_side(
             concrete = jax.tree.map(lambda a, least=trial[0]: stand_in(a, least), staged)
             sides = np.asarray(compiled(Staged.__call__)(concrete, draw(*trial))) + 0.0
         sides = np.where(np.isfinite(sides).all(axis=0), sides, 0)
-        if (
-            abs(sides[0] - sides[1]) > np.finfo(dtype).eps ** 0.5 * abs(sides).max(axis=(0, 1))
-        ).any():
+        round_off = np.finfo(dtype).eps ** 0.5 * abs(sides).max(axis=(0, 1))
+        if (abs(sides[0] - sides[1]) > round_off).any():
             raise ValueError(
                 f"The boundary {domain.boundary!r} has facets with a cell on each side, and the "
                 "integrand depends on the side: through a gradient, the normal, cell_data or a "
