@@ -95,6 +95,7 @@ class WithFallback(Damped):
         begun = state._replace(
             x=choose(creeps, state.x, x0),
             theta=jnp.full_like(state.theta, jnp.inf),
+            peak=0 * state.peak,
             tiny_steps=0 * state.tiny_steps,
             careful=~creeps,
             steps=steps,
