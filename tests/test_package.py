@@ -32,10 +32,10 @@ def test_public_names_are_pinned_and_documented(module):
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_one_way(layer):
     allowed = set(LAYERS[: LAYERS.index(layer)]) - ({"geometry"} if layer == "linalg" else set())
-    for path in (ROOT / "jaxnewton" / layer).glob("*.py"):
-        source = path.read_text(encoding="utf-8")
+    for path in (ROOT / "jaxnewton" / layer).rglob("*.py"):
+        source, depth = path.read_text(encoding="utf-8"), len(path.relative_to(ROOT).parts) - 1
         imports = [node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.ImportFrom)]
-        assert {node.module for node in imports if node.level == 2} <= allowed, path
+        assert {node.module for node in imports if node.level == depth} <= allowed, path
         assert "jax._src" not in source
 
 

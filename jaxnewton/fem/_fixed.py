@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..geometry import Euclidean
+from ..kernels import Staged, compiled, stage
 from ._mesh import Parts, as_names, boundaries, key_of, keys_of, named
 from ._node_sets import in_node_set, on_facets
 
@@ -37,7 +38,9 @@ def fixed_mask(space: Any, fixed: Any) -> np.ndarray:
 
 def at_points(f: Callable[[Any], Any], points: np.ndarray) -> Array:
     try:
-        return jax.vmap(lambda point: jnp.asarray(f(point)))(jnp.asarray(points))
+        # One program, since each eager operation would compile its own.
+        staged = stage(jax.vmap(lambda point: jnp.asarray(f(point))), points)
+        return compiled(Staged.__call__)(staged, points)
     except jax.errors.JAXTypeError:  # f is written in NumPy, or branches in Python
         return jnp.asarray(np.array([f(point) for point in points]))
 

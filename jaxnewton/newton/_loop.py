@@ -118,7 +118,8 @@ def _step(method: Method, task: Task, state: State, lean: bool) -> State:
         theta=jnp.where(move.is_newton & (trial.alpha == 1), trial.theta, jnp.inf),
         tiny_steps=jnp.where(tiny, state.tiny_steps + 1, 0),
         careful=(state.careful | ~move.is_newton) & (tiny | situation.singular),
-        steps=state.steps + 1,
+        # To find x at rest is no step, unless it is the only one.
+        steps=state.steps + (arrives | ~stays | (state.steps == 0)),
         memory=move.memory,
     )
     return choose(again, repeated, advanced)
