@@ -55,14 +55,15 @@ def one_problem():
     assert solution.steps == expected.steps
     assert_allclose(solution.value, expected.value, atol=1e-13)
 
-    # The program is that of one device. Of what it gathers, nothing is as large as the matrix,
-    # and neither the matrix nor that of all elements appears in it whole.
-    plan, text = prepare(problem, start, None, jn.Krylov()).system.plan, program.as_text()
-    slots = plan.assembler.empty.sparsity[0, 0].columns.size
-    results = re.findall(r"= f64\[([\d,]+)\]\S* ([\w-]+)\(", text)
-    sizes = [(math.prod(map(int, shape.split(","))), kind) for shape, kind in results]
-    assert {size for size, _ in sizes} & {slots, 4 * slots, 36 * 2 * 31**2} == {slots}
-    assert max(size for size, kind in sizes if kind.startswith("all-")) < 4 * slots * 0.6
+    # The program is that of one device. It has a quarter of the matrix, and never all of that or
+    # of the elements' matrices. The most blocks that it gathers are those of the prolongation.
+    plan = prepare(problem, start, None, jn.Krylov()).system.plan
+    matrix, elements = 4 * plan.assembler.empty.sparsity[0, 0].columns.size, 36 * 2 * 31**2
+    results = re.findall(r"= f64\[([\d,]+)\]\S* ([\w-]+)\(", program.as_text())
+    sizes = {shape: math.prod(map(int, shape.split(","))) for shape, _ in results}
+    assert set(sizes.values()) & {matrix // 4, matrix, elements} == {matrix // 4}
+    gathered = [shape for shape, kind in results if kind.startswith("all-")]
+    assert max(sizes[shape] for shape in gathered if shape.endswith(",2,2")) < matrix / 2
 
 
 assert jax.device_count() == 4

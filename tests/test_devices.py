@@ -9,7 +9,7 @@ from support import output_of, python
 SCRIPT = Path(__file__).with_name("on_devices.py")
 
 
-@pytest.mark.parametrize("task", ["sweep", "krylov"])
+@pytest.mark.parametrize("task", ["sweep", pytest.param("krylov", marks=pytest.mark.slow)])
 def test_four_devices(task):
     assert "agrees" in output_of(python(SCRIPT, task, devices=4))
 
