@@ -11,7 +11,8 @@ from kernel_cases import CASES, REWRITES, UNKNOWN, composition, rows
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxnewton as jn
-from jaxnewton.kernels import Kernel, _entrywise, _interpreter
+from jaxnewton.kernels import Kernel
+from jaxnewton.kernels.entrywise import _interpreter, _kernel
 
 ROWS = rows(500)  # enough for a multimap
 # Whether vmap finds 0 or −0 to be the larger depends on the number of rows.
@@ -54,8 +55,8 @@ def assert_same(ours, expected, name, signed_zeros=False, tolerance=1e-9):
 @pytest.fixture
 def uncompiled(monkeypatch):
     """Run one primitive at a time, so that all cases share a few tiny programs."""
-    monkeypatch.setattr(_entrywise, "_FEWEST_OPERATIONS", np.inf)
-    monkeypatch.setattr(_entrywise, "_FEWEST_ROWS", np.inf)
+    monkeypatch.setattr(_kernel, "_FEWEST_OPERATIONS", np.inf)
+    monkeypatch.setattr(_kernel, "_FEWEST_ROWS", np.inf)
     with jax.disable_jit():
         yield
 

@@ -1,12 +1,12 @@
 """Fast evaluation of small functions over many rows. Knows nothing of Newton's method."""
 
-from ._entrywise import Kernel
 from ._fusion import fused, platform
 from ._index import Index, Listed, as_index, at, span_start
 from ._jitter import jittered
 from ._loops import Style, kernels_enabled, map_entries, map_rows, products
 from ._programs import Static, compiled, full_precision, is_eager
 from ._staging import Staged, on_device, stage
+from .entrywise import Kernel
 
 __all__ = [
     "Index",

@@ -7,8 +7,8 @@ from typing import Any
 
 import jax
 
-from ._entrywise import Kernel
 from ._fusion import platform
+from .entrywise import Kernel
 
 # Compile time sets this limit: it grows faster than a kernel does, and the gain shrinks.
 _MOST_OPERATIONS = 6_000

@@ -1,16 +1,15 @@
 """From a problem and a point to the Newton system."""
 
-from ._assembly import Assembly
 from ._check import check
 from ._field import Points
 from ._inputs import distribute, lists_as_arrays
 from ._linearize import WRONG_COUPLING, linearize, multiplier
 from ._prepare import NO_FACTORS, Flat, Prepared, prepare
 from ._problem import Known, Problem, Term, as_arrays, energy_of, scalar
-from ._quadrature import QuadratureTerm, Rows, Rule
 from ._residual import probe
 from ._singular import SINGULAR, SYMMETRY, null_directions, null_directions_in_words, sensitivity
 from ._system import System
+from .assembly import Assembly, QuadratureTerm, Rows, Rule
 
 __all__ = [
     "NO_FACTORS",

@@ -10,13 +10,11 @@ import numpy as np
 
 from ..kernels import Staged, Static, Style, kernels_enabled, on_device, platform, stage
 from ..linalg import Krylov, LinearSolver, Pattern, Stencil, choose_plan
-from ._assembly import Assembly
 from ._field import Points, free_mask, geometries, make_field
 from ._inputs import Arguments, distribute, match, split_args, split_state
-from ._plain import make_plain
 from ._problem import Problem, Residual, energy_of, is_manifold
 from ._system import System
-from ._terms import make_terms
+from .assembly import Assembly, make_plain, make_terms
 
 
 class Flat:

@@ -14,9 +14,9 @@ from jax import Array, lax
 from ..geometry import TOLERANCE
 from ..kernels import Staged, Style, map_rows
 from ..linalg import Operator, Plan
-from ._assembly import Assembly, Base
 from ._field import Field, Points
 from ._residual import flatten, probe, unflatten
+from .assembly import Assembly, Base
 
 # Of a matrix without entries, so many products estimate the size of each row.
 _PROBES = 4

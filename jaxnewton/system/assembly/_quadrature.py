@@ -19,10 +19,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..kernels import Staged, map_entries
-from ._field import Field, Points
-from ._problem import Known, Term
-from ._residual import Transported
+from ...kernels import Staged, map_entries
+from .._field import Field, Points
+from .._problem import Known, Term
+from .._residual import Transported
 
 # With more entries in f', compiling its kernel takes longer than it saves.
 _MOST_ENTRIES = 400

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..kernels import Style
-from ._field import Field, Points
-from ._residual import probe
+from ...kernels import Style
+from .._field import Field, Points
+from .._residual import probe
 
 
 class Base(NamedTuple):

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..kernels import Index, Staged, Style, as_index, map_rows, on_device, products, stage
-from ..linalg import Stencil
+from ...kernels import Index, Staged, Style, as_index, map_rows, on_device, products, stage
+from ...linalg import Stencil
+from .._field import Field, Points
+from .._inputs import Arguments, distribute
+from .._problem import Term, scalar
+from .._residual import Transported
 from ._assembly import Assembly, Base, is_homogeneous
-from ._field import Field, Points
-from ._inputs import Arguments, distribute
-from ._problem import Term, scalar
 from ._quadrature import Pointwise, QuadratureTerm
-from ._residual import Transported
 
 _ROWS_TESTED_FOR_LINEARITY = 64
 # The kernel of a larger element, if there is one, compiles far more slowly than that of a point.
