@@ -17,8 +17,8 @@ from .sparse import SparseDirect, factor_work
 _MOST_DENSE_UNKNOWNS = 10_000
 _WIDEST_CHAIN_BLOCK = 32
 # In multiplications of a factorisation: what a Newton step with multigrid costs, and the least that
-# is worth its longer compilation. For directions, that is a square of 370² cells or a cube of 19³.
-_MULTIGRID_WORK_PER_ENTRY, _LEAST_WORK = 1200, 1e9
+# is worth its longer compilation. For directions, that is a square of 230² cells or a cube of 19³.
+_MULTIGRID_WORK_PER_ENTRY, _LEAST_WORK = 600, 1e9
 
 
 class TooLarge(ValueError):
