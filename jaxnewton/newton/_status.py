@@ -74,8 +74,8 @@ ADVICE = {
     ),
     Status.LINEAR_SOLVER_FAILED: (
         "The Krylov solver failed to solve the Newton equation. Give a better preconditioner, "
-        "raise restart or max_restarts, or use a direct solver. The matrix may also be singular. "
-        + SYMMETRY
+        "raise restart or max_restarts, or use a direct solver: multigrid does not suit most "
+        "saddle points. The matrix may also be singular. " + SYMMETRY
     ),
     Status.WRONG_COUPLING: WRONG_COUPLING,
     Status.OFF_MANIFOLD: (

@@ -51,10 +51,6 @@ class Assembly(eqx.Module):
     def is_linear(self, base: Base) -> Array:
         """Whether F looks linear in the test vector."""
 
-    def diagonal(self, base: Base) -> list[Array] | None:
-        """The diagonal blocks of each field, if they cost no more than a few actions."""
-        return None
-
     def is_complete(self, base: Base, entries: list[Array]) -> Array:
         """Whether the entries are the whole matrix."""
         return jnp.array(True)

@@ -79,10 +79,6 @@ class ColouredAssembly(PlainAssembly):
             entries.append(jnp.where(free[:, None, :], blocks, 0))
         return self.residual(base, base.x), entries
 
-    def diagonal(self, base: Base) -> list[Array]:
-        sums = self._column_sums(base)
-        return [_pick(sums[i][i], self.colours[: f.count]) for i, f in enumerate(base.fields)]
-
     def product(self, entries: Sequence[Array], c: Points) -> Points:
         totals = list(map(jnp.zeros_like, c))
         for pair, blocks in zip(self.pairs, entries, strict=True):
