@@ -29,7 +29,7 @@ def _each_solver(*quick):
     return pytest.mark.parametrize("solver", solvers)
 
 
-each_solver = _each_solver("DenseLU", "SparseDirect", "Krylov", "BlockTridiagonal")
+each_solver = _each_solver("DenseLU", "BlockTridiagonal", "SparseDirect", "Krylov")
 each_solver_slowly = _each_solver("SparseDirect")
 
 

@@ -14,6 +14,7 @@ def test_four_devices(task):
     assert "agrees" in output_of(python(SCRIPT, task, devices=4))
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

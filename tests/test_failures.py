@@ -240,6 +240,7 @@ def test_the_paper_alone_stalls_where_the_fallback_goes_on():
     assert both.history.method[taken] == "trust region"
 
 
+@pytest.mark.slow
 def test_throw_raises_with_advice_and_keeps_the_iterate():
     start, args = np.full(2, 1e-12), (list(EQUATIONS).index("pole"), 0.0)
     with pytest.raises(jn.SolveError, match="max_steps") as caught:

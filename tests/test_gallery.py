@@ -16,6 +16,7 @@ def _close_figures():
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_the_45_degree_bend():
     """Converged values, computed for this project."""
     tips = beam.load_up(*beam.build(1000, 25 * np.pi, 0.01, beam.BEND), dead=(0, 0, 600))["r"][
@@ -57,6 +58,7 @@ def test_the_skyrmion_in_si_units():
     assert_allclose(m_z[[0, -1]], [1, -0.760524], atol=2e-3)
 
 
+@pytest.mark.slow
 def test_the_stiffness_is_recovered():
     shape, truth = stiffness.build(29), stiffness.true_stiffness(stiffness.KNOTS)
     found, _ = stiffness.recover(shape, shape(np.log(truth)))

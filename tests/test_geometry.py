@@ -118,6 +118,7 @@ def test_membership_and_curves(manifold, special):
 
 
 @each_manifold
+@pytest.mark.slow
 def test_500_warm_started_solves_track_a_target_without_drift(manifold, special):
     def distance(x, target):
         if isinstance(manifold, jn.Grassmann):

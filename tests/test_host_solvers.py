@@ -190,7 +190,8 @@ for count in (20, 200):
 """
 
 
-@pytest.mark.parametrize("name", ["SparseLU", pytest.param("SparseDirect", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["SparseLU", "SparseDirect"])
 def test_memory_is_flat_also_after_failures(name):
     before, after = map(int, output_of(python("-c", MEMORY, name)).split()[-2:])
     assert after < 1.05 * before  # the 600 factorisations would more than double it
