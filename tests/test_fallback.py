@@ -76,7 +76,7 @@ def test_the_bend_under_its_whole_load():
 
 @pytest.mark.slow
 def test_a_long_chain_from_a_singular_start():
-    """A string without tension. Its slope s carries the load as s³ does."""
+    """A bar whose force is the cube of its strain, and so has no stiffness where that is zero."""
     count = 2000
     t = np.linspace(0, 1, count + 1)
 
@@ -84,7 +84,10 @@ def test_a_long_chain_from_a_singular_start():
         return (count * (x[1] - x[0])) ** 3 * (e[1] - e[0]) - (e[1] - e[0])
 
     problem = jn.Problem(jn.Term(element, segments(count + 1)), jn.Euclidean(), fixed=t == 0)
-    assert_allclose(jn.solve(problem, 0 * t).value, t, atol=1e-13)
+    start = np.cumsum(np.arange(count + 1) % 7 > 0) / count
+    solution = jn.solve(problem, start)
+    assert solution.history.method[0] == "trust region"
+    assert_allclose(solution.value, t, atol=1e-13)
 
 
 def test_a_matrix_square_root_from_the_identity():

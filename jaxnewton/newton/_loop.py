@@ -77,7 +77,7 @@ def _step(method: Method, task: Task, state: State, lean: bool) -> State:
 
     equation = Equation.at(task.system, task.args, state.x)
     factors, usable = method.factor(equation, state, scale)
-    model = Model.of(equation, factors, options.norm)
+    model = Model.of(equation, factors, options.norm, state.theta)
     situation = Situation.at_first_sight(model, scale, usable)
     if not lean:
         situation = _examine(model, situation, task, state, is_last)

@@ -64,8 +64,11 @@ class Model(NamedTuple):
     noise: Array | None = None  # what round-off alone adds to each entry of a direction
 
     @classmethod
-    def of(cls, equation: Equation, factors: Factors, norm: Staged | None) -> "Model":
-        direction = -factors.solve(equation.rhs)
+    def of(
+        cls, equation: Equation, factors: Factors, norm: Staged | None, before: Array
+    ) -> "Model":
+        """`before` is θ of the last step. The next will be about its square."""
+        direction = -factors.within(equation.rhs, before.clip(max=0.1) ** 2 / 100)
         return cls(equation, factors, direction, equation.system.lengths(direction), norm)
 
     def norm(self, vector: Array, lengths: Array | None = None) -> Array:
