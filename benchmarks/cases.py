@@ -6,6 +6,7 @@ from typing import NamedTuple
 OURS = "jaxnewton"
 PARDISO = "jaxnewton, Pardiso"
 BATCH = "jaxnewton, each of 1,000"
+AUTODIFF = "Pymanopt by autodiff"
 NGSOLVE = [f"NGSolve, {inverse}" for inverse in ("sparsecholesky", "pardiso", "umfpack")]
 
 
@@ -38,7 +39,11 @@ def _harmonic_maps(shape: str, compared: int, largest: int) -> list[Contender]:
 
 
 def _minimisers(name: str) -> list[Contender]:
-    return [Contender(OURS, f"ours.{name}"), Contender("Pymanopt", f"peers.with_pymanopt.{name}")]
+    return [
+        Contender(OURS, f"ours.{name}"),
+        Contender("Pymanopt", f"peers.with_pymanopt.{name}"),
+        Contender(AUTODIFF, f"peers.with_pymanopt.{name}_by_autodiff"),
+    ]
 
 
 CASES = [
@@ -129,6 +134,9 @@ TARGETS = [
     # One and a half times the growth in unknowns.
     *(_growth(256, 512, "≤ 6.05", quantity, "square") for quantity in ("warm", "memory")),
     *(_growth(20, 40, "≤ 12.97", quantity, "cube") for quantity in ("warm", "memory")),
-    *(_faster("thomson", charges, ["Pymanopt"], "≥ 10") for charges in (12, 72)),
-    _faster("pose_graph", 900, ["Pymanopt"], "≥ 10"),
+    *(
+        _faster(case, size, [peer], "≥ 10")
+        for case, size in [("thomson", 12), ("thomson", 72), ("pose_graph", 900)]
+        for peer in ("Pymanopt", AUTODIFF)
+    ),
 ]

@@ -1,4 +1,4 @@
-"""Pymanopt's trust regions, with the gradient and the Hessian derived by hand."""
+"""Pymanopt's trust regions, with the gradient and the Hessian derived by hand or by JAX."""
 
 import functools
 from typing import Any
@@ -96,6 +96,16 @@ def thomson(n: int) -> Run:
     return _minimiser(problem, build(n)[1].T.copy(), 1e-6)
 
 
+class _Poses(pymanopt.manifolds.Product):
+    def __init__(self, n: int) -> None:
+        manifolds = pymanopt.manifolds
+        super().__init__([manifolds.Euclidean(n, 3), manifolds.SpecialOrthogonalGroup(3, k=n)])
+
+    def embedding(self, point: Any, tangent: Any) -> list[np.ndarray]:
+        """A product would hand the Hessian a skew matrix, and so lose quadratic convergence."""
+        return [tangent[0], point[1] @ tangent[1]]
+
+
 def pose_graph(n: int) -> Run:
     """The misfit is ‖M X‖², for a sparse M and the rows X of all positions and all Rᵀ."""
     from problems import pose_graph as graph
@@ -113,9 +123,7 @@ def pose_graph(n: int) -> Run:
     turned = frames(b) - blocks(data.turns.mT) @ frames(a)
     M = scipy.sparse.vstack([moved / graph.SIGMA_T, turned / graph.SIGMA_R / 2**0.5]).tocsr()
     Q = (2 * M.T @ M).tocsr()
-    manifold = pymanopt.manifolds.Product(
-        [pymanopt.manifolds.Euclidean(n, 3), pymanopt.manifolds.SpecialOrthogonalGroup(3, k=n)]
-    )
+    manifold = _Poses(n)
 
     def rows(r: np.ndarray, R: np.ndarray) -> np.ndarray:
         return np.vstack([r, R.mT.reshape(-1, 3)])
@@ -129,8 +137,39 @@ def pose_graph(n: int) -> Run:
         manifold,
         numpy(lambda r, R: np.sum((M @ rows(r, R)) ** 2)),
         euclidean_gradient=numpy(product),
-        # On a product, a tangent vector of the rotations arrives as its skew matrix.
-        euclidean_hessian=numpy(lambda r, R, dr, skew: product(dr, R @ skew)),
+        euclidean_hessian=numpy(lambda r, R, dr, dR: product(dr, dR)),
     )
     start = graph.odometry(data)
     return _minimiser(problem, [start["r"], start["R"]], 1e-2)
+
+
+def _by_autodiff(manifold: Any, cost: Any) -> pymanopt.Problem:
+    """Through Pymanopt's JAX back end, from a compiled energy."""
+    import jax
+
+    return pymanopt.Problem(manifold, pymanopt.function.jax(manifold)(jax.jit(cost)))
+
+
+def thomson_by_autodiff(n: int) -> Run:
+    from problems.thomson import build
+
+    i, j = np.triu_indices(n, 1)
+    problem = _by_autodiff(
+        pymanopt.manifolds.Oblique(3, n), lambda y: ((2 - 2 * (y.T @ y)[i, j]) ** -0.5).sum()
+    )
+    return _minimiser(problem, build(n)[1].T.copy(), 1e-6)
+
+
+def pose_graph_by_autodiff(n: int) -> Run:
+    import jax
+
+    from problems import pose_graph as graph
+
+    data = graph.survey(n)
+
+    def cost(r: Any, R: Any) -> Any:
+        ends = {"r": r[data.edges], "R": R[data.edges]}
+        return jax.vmap(graph.misfit)(ends, (data.shifts, data.turns), None).sum()
+
+    start = graph.odometry(data)
+    return _minimiser(_by_autodiff(_Poses(n), cost), [start["r"], start["R"]], 1e-2)
