@@ -80,6 +80,8 @@ class Space:
         """
         if isinstance(getattr(f, "space", None), Space):
             return self._transferred(f.space, f.values)
+        if hasattr(f, "space"):
+            raise TypeError("A Field of a Global is one point: pass a function that returns it.")
         if not callable(f):
             raise TypeError(f"Expected a function of a point, or a Field, but got {f!r:.80}.")
         values = at_points(f, self.points)
