@@ -12,11 +12,8 @@ from ._fusion import platform
 
 # A program holds tens of megabytes and hundreds of memory mappings, of which Linux allows 65,530.
 _MOST_PROGRAMS = 30
-# Options for programs that are not part of a user's. This pass copies a loop for each thing that it
-# moves out of it, and our loops have nothing that is worth moving.
-_QUICKER = {"xla_disable_hlo_passes": "while-loop-invariant-code-motion"}
-# The older code generator takes half the time, and on small arrays its code is as fast.
-_QUICKER_IF_SMALL, _LARGEST_SMALL = {"xla_cpu_use_fusion_emitters": False}, 10_000
+# The most entries in an argument of a program that counts as tiny, and as small.
+_TINY, _SMALL = 500, 10_000
 
 
 @jax.tree_util.register_static
@@ -55,10 +52,19 @@ def _program(
             return function(*tree.unflatten(leaves))
 
     program.__name__ = function.__name__.strip("_")
-    options: dict[str, Any] = dict(_QUICKER) if is_own else {}
-    if is_own and max(map(math.prod, shapes), default=0) <= _LARGEST_SMALL:
-        options |= _QUICKER_IF_SMALL
+    options = _options(max(map(math.prod, shapes), default=0)) if is_own else {}
     return jax.jit(program, compiler_options=_known(tuple(options.items())) or None)
+
+
+def _options(largest: int) -> dict[str, Any]:
+    """What shortens the compilation of a program that is not part of a user's."""
+    # This pass copies a loop for each thing that it moves out, and ours have nothing worth moving.
+    passes = "while-loop-invariant-code-motion"
+    if largest <= _TINY:  # this one makes two kernels of every sum or maximum of over 32 entries
+        passes += ",tree_reduction_rewriter"
+    # The older code generator takes half the time, and on small arrays its code is as fast.
+    generator = {"xla_cpu_use_fusion_emitters": False} if largest <= _SMALL else {}
+    return {"xla_disable_hlo_passes": passes, **generator}
 
 
 @functools.cache
