@@ -18,6 +18,7 @@ from test_linalg import random_system, solve_with, structures
 import jaxnewton as jn
 from jaxnewton.linalg import Pattern, Stencil
 from jaxnewton.linalg.sparse import _backends, _checked, _host
+from jaxnewton.linalg.sparse._structure import fingerprint
 
 SOLVERS = [pytest.param(getattr(jn, name)(), id=name) for name in ("SparseDirect", "SparseLU")]
 PARDISO = pytest.param(HAS_PARDISO and jn.Pardiso(), id="Pardiso", marks=pytest.mark.pardiso)
@@ -108,10 +109,10 @@ def test_an_analysis_goes_with_its_pattern():
     plan = jn.SparseDirect().plan(pattern)
     system = random_system(pattern, np.random.default_rng(0), zero_diagonal=False)
     solve_with(plan)(*system, np.ones(13)).block_until_ready()
-    assert bytes(plan.fingerprint) in _host._structures
+    assert fingerprint(plan.tables) in _host._structures
     del pattern
     gc.collect()
-    assert bytes(plan.fingerprint) not in _host._structures
+    assert fingerprint(plan.tables) not in _host._structures
 
 
 def test_two_threads():

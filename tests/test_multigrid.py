@@ -118,7 +118,7 @@ def test_the_default_falls_back_on_the_direct_solver(monkeypatch):
         expected = reference(pattern, [entries], rhs, transpose=True)
         assert_allclose(solve(entries), expected, atol=1e-8 * abs(expected).max())
         assert bool(factored) != suits
-    assert not _host._factors
+    assert not _host._thread.submit(lambda: _host._factors).result()
 
 
 @pytest.mark.parametrize(

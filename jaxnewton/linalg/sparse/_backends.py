@@ -37,7 +37,7 @@ def ldlt(task: Task) -> Any:
 
 
 def definite_ldlt(task: Task) -> Any:
-    return _if_definite(ldlt(task)) if (task.matrix.diagonal() > 0).all() else None
+    return _if_definite(ldlt(task))
 
 
 def shifted_definite(matrix: scipy.sparse.csc_array) -> Callable[[float], Any]:

@@ -1,14 +1,13 @@
 """A factorisation that is scaled before, refined after, and replaced if its residual is wrong."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import rslab
 
-from ..blocks import Matrix
 from ._backends import Backend, Task
-from ._structure import Structure
+from ._structure import Blocks, Structure
 
 _EPS = float(np.finfo(np.float64).eps)
 # Backward errors: refinement aims for the first, and a solve with more than the second has failed.
@@ -20,44 +19,50 @@ _MOST_SCALINGS = 8
 class Checked:
     """Tries one backend after another. It works in float64, whatever the matrix is given in."""
 
-    def __init__(self, given: Matrix, structure: Structure, backends: Sequence[Backend]) -> None:
+    # Whether a solve that passes gains from refinement.
+    _refines: ClassVar[bool] = True
+
+    def __init__(self, backends: Sequence[Backend], structure: Structure, blocks: Blocks) -> None:
         self._structure, self._untried = structure, list(backends)
         self._factors: Any = None
-        matrix = structure.filled(given)
-        values, rows, columns = matrix.data, matrix.indices, structure.columns
-
-        def largest(sizes: np.ndarray) -> np.ndarray:
-            return np.maximum.reduceat(sizes, matrix.indptr[:-1])
-
-        sizes, mirrored = abs(values), values[structure.mirror]
-        in_column = largest(sizes)
-        round_off = 1000 * np.finfo(given.blocks[0, 0].dtype).eps * in_column
-        self._symmetric = bool((largest(abs(values - mirrored)) <= round_off).all())
-        in_row = in_column if self._symmetric else largest(abs(mirrored))
-        if not (np.isfinite(in_column).all() and in_row.all() and in_column.all()):
+        self._matrix = matrix = structure.filled(blocks)
+        if (scales := self._scales(float(np.finfo(blocks[0].dtype).eps))) is None:
             self._untried = []
             return
-        if self._symmetric:
-            # Ruiz's iteration, which halves the exponent of every row's size in each round.
-            left, size = np.ones_like(in_row), in_row
-            for _ in range(_MOST_SCALINGS):
-                left = left * _power_of_two(size**-0.5)
-                size = largest(sizes * left[rows]) * left
-                if size.min() >= 1 / 16:
-                    break
-            right = left
-        else:
+        self._left, self._right = scales
+        matrix.data *= self._left[matrix.indices]
+        matrix.data *= np.repeat(self._right, np.diff(matrix.indptr))
+        self._sizes = structure.holding(abs(matrix.data))
+
+    def _scales(self, eps: float) -> tuple[np.ndarray, np.ndarray] | None:
+        """Of rows and columns; one array twice if the matrix is symmetric, None if hopeless."""
+        values, rows = self._matrix.data, self._matrix.indices
+
+        def largest(sizes: np.ndarray) -> np.ndarray:
+            return np.maximum.reduceat(sizes, self._matrix.indptr[:-1])
+
+        sizes, mirrored = abs(values), values[self._structure.mirror]
+        in_column = largest(sizes)
+        symmetric = (largest(abs(values - mirrored)) <= 1000 * eps * in_column).all()
+        in_row = in_column if symmetric else largest(abs(mirrored))
+        if not (np.isfinite(in_column).all() and in_row.all() and in_column.all()):
+            return None
+        if not symmetric:
             left = _power_of_two(1 / in_row)
-            right = _power_of_two(1 / largest(sizes * left[rows]))
-        self._left, self._right = left, right
-        values *= left[rows]
-        values *= right[columns]
-        self._matrix, self._sizes = matrix, structure.holding(np.abs(values, out=sizes))
+            return left, _power_of_two(1 / largest(sizes * left[rows]))
+        # Ruiz's iteration, which halves the exponent of every row's size in each round.
+        scale, size = np.ones_like(in_row), in_row
+        for _ in range(_MOST_SCALINGS):
+            scale = scale * _power_of_two(size**-0.5)
+            size = largest(sizes * scale[rows]) * scale
+            if size.min() >= 1 / 16:
+                break
+        return scale, scale
 
     def factor(self, interrupt: rslab.Interrupt) -> bool:
         """Whether there are factors, or a backend can still make them."""
         while self._factors is None and self._untried:
-            task = Task(self._matrix, self._structure, self._symmetric, interrupt)
+            task = Task(self._matrix, self._structure, self._left is self._right, interrupt)
             self._factors = self._untried[0](task)
             del self._untried[0]
         return self._factors is not None
@@ -85,12 +90,25 @@ class Checked:
             before, error = error, (abs(residual) / np.where(terms > 0, terms, 1)).max()
             # A row whose terms should all be zero is never solved in its own units.
             passes = abs(residual).max() <= _WORST * terms.max() < np.inf
-            if not error > _AIM or (passes and error > before / 2):
+            if not error > _AIM or (passes and (error > before / 2 or not self._refines)):
                 break
         # With perturbed pivots a singular matrix gives an x so large that it excuses any residual.
         if getattr(self._factors, "n_perturbed", 0):
             passes &= abs(residual).max() <= _EPS**0.5 * abs(rhs).max()
         return x if passes else None
+
+
+class Definite(Checked):
+    """For a matrix that is symmetric, and of use only if it is positive definite."""
+
+    _refines = False  # such factors are stable in any scaling
+
+    def _scales(self, eps: float) -> tuple[np.ndarray, np.ndarray] | None:
+        diagonal = self._matrix.data[self._structure.diagonal]
+        if not ((diagonal > 0).all() and np.isfinite(self._matrix.data).all()):
+            return None
+        scale = _power_of_two(diagonal**-0.5)
+        return scale, scale
 
 
 def _power_of_two(values: Any) -> Any:

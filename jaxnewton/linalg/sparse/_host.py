@@ -6,16 +6,15 @@ import itertools
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import rslab
 
-from ..blocks import Matrix
 from . import _ctrl_c
 from ._backends import Backend
 from ._checked import Checked
-from ._structure import Structure
+from ._structure import Packing, Structure, fingerprint
 
 _MOST_STRUCTURES = 16
 
@@ -29,6 +28,14 @@ _structures: dict[bytes, Structure] = {}
 _errors: collections.deque[BaseException] = collections.deque(maxlen=8)
 
 
+class Recipe(NamedTuple):
+    """All that the host needs besides arrays."""
+
+    kind: type[Checked]
+    backends: Sequence[Backend]
+    packing: Packing
+
+
 def reserve(*_: Any) -> np.ndarray:
     """A token for the factors of the arguments. They are made when they are first needed."""
     token = next(_tokens) % 2**31
@@ -36,38 +43,38 @@ def reserve(*_: Any) -> np.ndarray:
     return np.asarray(token, np.int32)
 
 
-def succeeds(backends: Sequence[Backend], needed: Any, *matrix: Any) -> np.ndarray:
+def succeeds(recipe: Recipe, needed: Any, *matrix: Any) -> np.ndarray:
     if not np.asarray(needed):
         return np.asarray(False)
-    return np.asarray(_run(lambda interrupt: _find(backends, *matrix).factor(interrupt)))
+    return np.asarray(_run(lambda interrupt: _find(recipe, *matrix).factor(interrupt)))
 
 
-def solve(backends: Sequence[Backend], needed: Any, rhs: Any, *matrix: Any) -> np.ndarray:
+def solve(recipe: Recipe, needed: Any, rhs: Any, *matrix: Any) -> np.ndarray:
     vector = np.asarray(rhs)
     if not (np.asarray(needed) and np.isfinite(vector).all()):
         return np.full_like(vector, np.nan)
-    return _run(lambda interrupt: _find(backends, *matrix).solve(vector, interrupt))
+    return _run(lambda interrupt: _find(recipe, *matrix).solve(vector, interrupt))
 
 
 def release(token: Any, result: Any) -> np.ndarray:
     key = int(np.asarray(token))
-    _run(lambda _: _factors.pop(key, None) and None)
+    _thread.submit(lambda: _factors.pop(key, None) and None)  # before any later work
     return np.asarray(result)
 
 
-def forget(fingerprint: bytes) -> None:
-    _structures.pop(fingerprint, None)
+def forget(name: bytes) -> None:
+    _structures.pop(name, None)
 
 
-def _find(backends: Sequence[Backend], token: Any, fingerprint: Any, matrix: Matrix) -> Checked:
-    key, name = int(np.asarray(token)), np.asarray(fingerprint).tobytes()
+def _find(recipe: Recipe, token: Any, tables: Any, blocks: Any) -> Checked:
+    key, name = int(np.asarray(token)), fingerprint(tables)
     if (found := _factors.get(key)) is not None:
         return found
     known = _structures.pop(name, None)
-    structure = _structures[name] = known or Structure(matrix)
+    structure = _structures[name] = known or Structure(recipe.packing.unpack(tables))
     for oldest in list(_structures)[:-_MOST_STRUCTURES]:
         forget(oldest)
-    found = Checked(matrix, structure, backends)
+    found = recipe.kind(recipe.backends, structure, blocks)
     # XLA may merge two equal factorisations, and the first user then releases the second's token.
     if key in _factors:
         _factors[key] = found

@@ -1,7 +1,6 @@
 """Sparse direct solvers: assembly on the device, factors on the host."""
 
 import functools
-import hashlib
 import importlib.util
 import weakref
 from collections.abc import Callable
@@ -19,7 +18,9 @@ from .._pattern import Pattern
 from ..blocks import Assembler, Matrix, plan_assembly
 from . import _ctrl_c, _host
 from ._backends import Backend, definite_ldlt, definite_superlu, delayed_lu, ldlt, lu, superlu
+from ._checked import Checked, Definite
 from ._pardiso import definite_pardiso, pardiso
+from ._structure import Packing, fingerprint
 
 
 class _Backends(NamedTuple):
@@ -38,14 +39,10 @@ class _HostSolver(LinearSolver):
         return self.plan_with(pattern, plan_assembly(pattern)[0])
 
     def plan_with(self, pattern: Pattern, assembler: Assembler) -> "HostPlan":
-        digest = hashlib.sha256(repr(sorted(assembler.sums)).encode())
-        for array in jax.tree.leaves(assembler.empty):
-            digest.update(repr(array.shape).encode() + np.asarray(array).tobytes())
+        packing, tables = Packing.of(assembler.empty)
         _ctrl_c.enable()
-        weakref.finalize(pattern, _host.forget, digest.digest())
-        return HostPlan(
-            self._backends, assembler, on_device(np.frombuffer(digest.digest(), np.uint8))
-        )
+        weakref.finalize(pattern, _host.forget, fingerprint(tables))
+        return HostPlan(self._backends, packing, assembler, on_device(tables))
 
 
 class SparseDirect(_HostSolver):
@@ -75,16 +72,16 @@ class Pardiso(_HostSolver):
 class HostFactors(NamedTuple):
     """Each call takes a flag, since under `vmap` a `cond` runs also where it is not needed."""
 
-    backends: tuple[Backend, ...]
+    recipe: _host.Recipe
     token: Array
-    fingerprint: Array
-    matrix: Matrix
+    tables: Array
+    blocks: list[Array]
 
     def solve(self, rhs: Array, needed: Array | bool = True) -> Array:
-        return _on_host(functools.partial(_host.solve, self.backends), rhs, needed, rhs, *self[1:])
+        return _on_host(functools.partial(_host.solve, self.recipe), rhs, needed, rhs, *self[1:])
 
     def succeed(self, needed: Array | bool = True) -> Array:
-        call = functools.partial(_host.succeeds, self.backends)
+        call = functools.partial(_host.succeeds, self.recipe)
         return _on_host(call, np.True_, needed, *self[1:])
 
     def release(self, result: Array) -> Array:
@@ -93,8 +90,9 @@ class HostFactors(NamedTuple):
 
 class HostPlan(Plan):
     backends: _Backends = eqx.field(static=True)
+    packing: Packing = eqx.field(static=True)
     assembler: Assembler
-    fingerprint: Array  # of the pattern, under which the host keeps its analysis
+    tables: Array
 
     def factor(self, operator: Operator, transpose: bool = False) -> Factors:
         factors = self.on_host(self.assembler.assemble(operator.entries, transpose))
@@ -109,8 +107,10 @@ class HostPlan(Plan):
     def on_host(self, matrix: Matrix, definite: bool = False) -> HostFactors:
         """The host does no work until the factors are used."""
         backends = self.backends.definite if definite else self.backends.general
-        token = _on_host(functools.partial(_host.reserve, backends), np.int32(0), matrix.blocks)
-        return HostFactors(backends, token, self.fingerprint, matrix)
+        recipe = _host.Recipe(Definite if definite else Checked, backends, self.packing)
+        blocks = [own for _, own in sorted(matrix.blocks.items())]
+        token = _on_host(functools.partial(_host.reserve, recipe), np.int32(0), blocks)
+        return HostFactors(recipe, token, self.tables, blocks)
 
 
 def _on_host(function: Callable[..., Any], like: Any, *arguments: Any) -> Array:

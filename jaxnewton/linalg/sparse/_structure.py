@@ -1,13 +1,46 @@
 """The pattern of a matrix as host libraries want it, with all that they have learnt about it."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+import hashlib
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import scipy.sparse
 
 from ..blocks import Matrix
+
+Blocks = Sequence[np.ndarray]  # those of a `Matrix`, sorted by their pairs of groups
+_DIGEST_LENGTH = 8
+
+
+class Packing(NamedTuple):
+    """How the tables of a `Matrix` lie in one array, since a callback pays for each argument.
+
+    The array begins with a digest of all the rest.
+    """
+
+    tree: Any
+    leaves: tuple[tuple[tuple[int, ...], np.dtype], ...]
+
+    @classmethod
+    def of(cls, empty: Matrix) -> tuple["Packing", np.ndarray]:
+        arrays, tree = jax.tree.flatten(empty)
+        packing = cls(tree, tuple((array.shape, array.dtype) for array in arrays))
+        entries = np.concatenate([np.asarray(array, np.int32).ravel() for array in arrays])
+        digest = hashlib.sha256(repr(packing).encode() + entries.tobytes()).digest()
+        return packing, np.append(np.frombuffer(digest, np.int32), entries)
+
+    def unpack(self, tables: Any) -> Matrix:
+        sizes = [_DIGEST_LENGTH, *(math.prod(shape) for shape, _ in self.leaves)]
+        pairs = zip(np.split(np.asarray(tables), np.cumsum(sizes))[1:-1], self.leaves, strict=True)
+        return self.tree.unflatten(a.reshape(shape).astype(dtype) for a, (shape, dtype) in pairs)
+
+
+def fingerprint(tables: Any) -> bytes:
+    return np.asarray(tables)[:_DIGEST_LENGTH].tobytes()
 
 
 class Structure:
@@ -37,8 +70,8 @@ class Structure:
         self._sources = scipy.sparse.csc_array((kept, (i[kept], j[kept])), (is_free.sum(),) * 2)
         self._analyses: dict[Any, Any] = {}
 
-    def filled(self, matrix: Matrix) -> scipy.sparse.csc_array:
-        values = np.concatenate([np.asarray(b).ravel() for _, b in sorted(matrix.blocks.items())])
+    def filled(self, blocks: Blocks) -> scipy.sparse.csc_array:
+        values = np.concatenate([np.asarray(own).ravel() for own in blocks])
         return self.holding(values[self._sources.data].astype(np.float64, copy=False))
 
     def holding(self, values: np.ndarray) -> scipy.sparse.csc_array:
@@ -58,6 +91,10 @@ class Structure:
     @functools.cached_property
     def lower(self) -> np.ndarray:
         return np.flatnonzero(self._sources.indices >= self.columns)
+
+    @functools.cached_property
+    def diagonal(self) -> np.ndarray:
+        return np.flatnonzero(self._sources.indices == self.columns)
 
     def once(self, name: Any, analyse: Callable[[], Any]) -> Any:
         if name not in self._analyses:
