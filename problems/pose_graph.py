@@ -45,7 +45,7 @@ def odometry(data: Survey) -> dict[str, np.ndarray]:
     return {"r": r, "R": R}
 
 
-def misfit(x: dict[str, jax.Array], measured: tuple[jax.Array, jax.Array], args: None) -> jax.Array:
+def misfit(x: dict[str, jax.Array], measured: tuple[Any, Any], args: None) -> jax.Array:
     (r0, r1), (R0, R1), (shift, turn) = x["r"], x["R"], measured
     moved, turned = r1 - r0 - R0 @ shift, R1 - R0 @ turn
     return moved @ moved / SIGMA_T**2 + jnp.vdot(turned, turned) / (2 * SIGMA_R**2)

@@ -1,10 +1,12 @@
 """A factorisation that is scaled before, refined after, and replaced if its residual is wrong."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 import rslab
+import scipy.sparse
 
 from ._backends import Backend, Task
 from ._structure import Blocks, Structure
@@ -32,7 +34,14 @@ class Checked:
         self._left, self._right = scales
         matrix.data *= self._left[matrix.indices]
         matrix.data *= np.repeat(self._right, np.diff(matrix.indptr))
-        self._sizes = structure.holding(abs(matrix.data))
+
+    @functools.cached_property
+    def _sizes(self) -> scipy.sparse.csc_array:
+        return self._structure.holding(abs(self._matrix.data))
+
+    def _terms(self, x: np.ndarray) -> np.ndarray:
+        """For each row of the product with x, the size of its terms."""
+        return self._sizes @ abs(x)
 
     def _scales(self, eps: float) -> tuple[np.ndarray, np.ndarray] | None:
         """Of rows and columns; one array twice if the matrix is symmetric, None if hopeless."""
@@ -86,7 +95,7 @@ class Checked:
         x, residual, error = np.zeros_like(rhs), rhs, np.inf
         for _ in range(1 + _MOST_REFINEMENTS):
             x = x + self._factors.solve(residual)
-            residual, terms = rhs - self._matrix @ x, self._sizes @ abs(x) + abs(rhs)
+            residual, terms = rhs - self._matrix @ x, self._terms(x) + abs(rhs)
             before, error = error, (abs(residual) / np.where(terms > 0, terms, 1)).max()
             # A row whose terms should all be zero is never solved in its own units.
             passes = abs(residual).max() <= _WORST * terms.max() < np.inf
@@ -102,6 +111,9 @@ class Definite(Checked):
     """For a matrix that is symmetric, and of use only if it is positive definite."""
 
     _refines = False  # such factors are stable in any scaling
+
+    def _terms(self, x: np.ndarray) -> np.ndarray:
+        return abs(x)  # those on the diagonal, which is about one
 
     def _scales(self, eps: float) -> tuple[np.ndarray, np.ndarray] | None:
         diagonal = self._matrix.data[self._structure.diagonal]
