@@ -82,9 +82,12 @@ class Model(NamedTuple):
         return self.norm(self.direction, self.lengths)
 
     def trial(self, alpha: Array) -> Trial:
-        # The simplified direction: Q*∘F'(x) δx̄ + V*(y(x₊)) F(x₊) − (1 − α) F(x) = 0.
+        return self.trial_at(alpha * self.direction, alpha)[0]
+
+    def trial_at(self, step: Array, alpha: Array) -> tuple[Trial, Array]:
+        """Also the simplified direction: Q*∘F'(x) δx̄ + V*(y(x₊)) F(x₊) − (1 − α) F(x) = 0."""
         system, rhs = self.equation.system, self.equation.rhs
-        x_new, residual = self.equation.moved(alpha * self.direction)
+        x_new, residual = self.equation.moved(step)
         simplified = self.factors.estimate((1 - alpha) * rhs - residual)
         left = system.lengths(simplified)
         over, under = self._without_noise(simplified, self.norm(simplified, left))
@@ -92,7 +95,7 @@ class Model(NamedTuple):
         # A direct solver that found δx fails only on a residual that is not finite.
         outside = ~jnp.isfinite(residual).all() if system.plan.iterative else jnp.isnan(theta)
         theta = jnp.where(outside & jnp.isfinite(under), jnp.inf, theta)
-        return Trial(x_new, alpha, theta, residual, left)
+        return Trial(x_new, alpha, theta, residual, left), simplified
 
     def no_trial(self) -> Trial:
         """Staying at x: what a loop over trials starts from."""

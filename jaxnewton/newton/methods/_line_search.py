@@ -1,7 +1,7 @@
-"""How far to go along a direction d, judged by the energy and its quadratic model."""
+"""How far to go along a direction d, and on from there, judged by the energy."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,9 +9,11 @@ from jax import Array
 from ...system import Points
 from .._control import choose, repeat
 from .._model import Model, Trial
+from ._quasi_newton import Sample, Walk
 
 _SUFFICIENT = 0.1  # of the drop that the model promises
 _SHORTEST_NEWTON, _SHORTEST_PROBE = 1 / 8, 1e-4
+_WORTH_A_ROUND = 1e-3  # of the drop so far
 
 
 class Found(NamedTuple):
@@ -24,6 +26,14 @@ class Found(NamedTuple):
         return cls(model.no_trial(), jnp.zeros((), model.lengths.dtype), jnp.array(False))
 
 
+class _Search(NamedTuple):
+    best: Found
+    alpha: Array
+    step: Array  # to try next
+    walk: Walk
+    has_left: Array  # whether it has left the line
+
+
 class Line(NamedTuple):
     model: Model  # whose direction is d
     energy: Callable[[Points], Array]
@@ -34,34 +44,58 @@ class Line(NamedTuple):
     is_tiny: Array  # whether d is a Newton step that the energy may not feel
 
     def search(self, once: Array) -> Found:
-        """From α = 1, halve until the energy falls enough, or double while it falls further."""
-        equation, d = self.model.equation, self.model.direction
-        slope, curvature = -equation.rhs @ d, d @ equation.times(d)
-        eps = jnp.finfo(d.dtype).eps
-        shortest = jnp.where(self.probes, _SHORTEST_PROBE, _SHORTEST_NEWTON)
-        shortest = jnp.where(self.curves, eps, shortest)
+        """First along the line, then by quasi-Newton rounds. One loop compiles one evaluation."""
+        rhs, d = self.model.equation.rhs, self.model.direction
+        origin, curvature = Sample(jnp.zeros_like(d), rhs, d), d @ self.model.equation.times(d)
 
-        def try_step(state: tuple[Array, Found]) -> Any:
-            alpha, best = state
-            trial = self.model.trial(alpha)
-            promise = alpha * slope - alpha**2 * curvature / 2
+        def try_step(search: _Search) -> tuple[_Search, Array]:
+            best, alpha, step, walk, has_left = search
+            trial, simplified = self.model.trial_at(step, alpha)
             drop = self.here - self.energy(trial.x)
-            # Where round-off hides the drop, the gradients at both ends still show it.
-            trapezoid = (alpha * slope - alpha * trial.residual @ d) / 2
-            hidden = (abs(drop) <= self.noise) & (abs(trapezoid - promise) < promise / 2)
-            hidden &= self.curves | ~self.probes
-            drop = jnp.where(hidden, trapezoid, drop)
-            least = jnp.where(self.probes, self.noise, 16 * eps * abs(self.here))
-            good = hidden | (drop > _SUFFICIENT * promise) & (drop > least)
-            good |= self.is_tiny & (alpha == 1) & (trial.theta <= 1 / 2)
+            sample = Sample(step, trial.residual, simplified + (1 - alpha) * d)
 
-            better = good & (~best.is_good | (drop > 1.01 * best.drop))
-            has_more = (drop > 0.75 * promise) & (3 * alpha * curvature < 2 * slope)
-            has_more |= (drop > 1.1 * promise) & (drop > self.noise)
-            doubles = better & has_more & (alpha >= 1) & (alpha < 1 / eps) & jnp.isfinite(drop)
-            halves = ~good & ~best.is_good & (abs(alpha) > shortest)
-            best = choose(better | (alpha == 1), Found(trial, drop, good), best)
-            alpha *= jnp.where(doubles, 2, jnp.where(self.probes, -0.5, 0.5))
-            return (alpha, best), (doubles | halves) & ~once
+            found, is_better, alpha, stays = self._judge(trial, drop, best, curvature)
+            is_better = jnp.where(has_left, drop > best.drop, is_better)
+            further = trial._replace(alpha=best.trial.alpha, theta=best.trial.theta)
+            found = choose(has_left, Found(further, drop, best.is_good), found)
+            best = choose(is_better, found, best)
+            begun = choose(is_better, Walk.between(origin, sample), walk)
+            walk = choose(has_left, walk.after(sample, is_better), begun)
 
-        return repeat(try_step, (jnp.ones((), d.dtype), Found.nothing(self.model)))[1]
+            stays, change = stays & ~has_left, walk.change()
+            walks = best.is_good & ~self.curves & ~self.probes
+            walks &= walk.promises(change, jnp.maximum(_WORTH_A_ROUND * best.drop, self.noise))
+            alpha, step = choose(stays, (alpha, alpha * d), (1, walk.last.place + change))
+            return _Search(best, alpha, step, walk, ~stays), (stays | walks) & ~once
+
+        one, nowhere = jnp.ones((), d.dtype), Walk.between(origin, origin)
+        start = _Search(Found.nothing(self.model), one, d, nowhere, jnp.array(False))
+        return repeat(try_step, start).best
+
+    def _judge(
+        self, trial: Trial, drop: Array, best: Found, curvature: Array
+    ) -> tuple[Found, Array, Array, Array]:
+        """From α = 1, halve until the energy falls enough, or double while it falls further.
+
+        Returns the verdict on a trial, whether to keep it, the next α, and whether to try that.
+        """
+        alpha, d = trial.alpha, self.model.direction
+        slope, eps = -self.model.equation.rhs @ d, jnp.finfo(d.dtype).eps
+        promise = alpha * slope - alpha**2 * curvature / 2
+        # Where round-off hides the drop, the gradients at both ends still show it.
+        trapezoid = (alpha * slope - alpha * trial.residual @ d) / 2
+        hidden = (abs(drop) <= self.noise) & (abs(trapezoid - promise) < promise / 2)
+        hidden &= self.curves | ~self.probes
+        drop = jnp.where(hidden, trapezoid, drop)
+        least = jnp.where(self.probes, self.noise, 16 * eps * abs(self.here))
+        good = hidden | (drop > _SUFFICIENT * promise) & (drop > least)
+        good |= self.is_tiny & (alpha == 1) & (trial.theta <= 1 / 2)
+
+        better = good & (~best.is_good | (drop > 1.01 * best.drop))
+        has_more = (drop > 0.75 * promise) & (3 * alpha * curvature < 2 * slope)
+        has_more |= (drop > 1.1 * promise) & (drop > self.noise)
+        doubles = better & has_more & (alpha >= 1) & (alpha < 1 / eps) & jnp.isfinite(drop)
+        shortest = jnp.where(self.probes, _SHORTEST_PROBE, _SHORTEST_NEWTON)
+        halves = ~good & ~best.is_good & (abs(alpha) > jnp.where(self.curves, eps, shortest))
+        following = alpha * jnp.where(doubles, 2, jnp.where(self.probes, -0.5, 0.5))
+        return Found(trial, drop, good), better | (alpha == 1), following, doubles | halves

@@ -66,9 +66,11 @@ class Shifted(Method):
         critical = situation.equations_hold & (situation.at_rest | situation.singular)
         length = (model.lengths / scale.units).max()
         # Along a symmetry the curvature is of the size of the gradient. At a saddle it stays.
+        flat = jnp.maximum(least / 2, jnp.where(critical, 0, 8 * slope))
         sinks = memory.indefinite & (mu > jnp.maximum(least, 30 * slope))
         sinks &= length < memory.last_length.clip(max=0.01)
-        line = self._line(model, situation, metric, mu, searches & (critical | sinks), critical)
+        explores = searches & (critical | sinks)
+        line = self._line(model, situation, metric, mu, flat, explores, critical)
         once = is_newton & situation.tiny & ~state.careful
         trial, drop, accepted = when(searches, lambda: line.search(once), Found.nothing(model))
 
@@ -109,6 +111,7 @@ class Shifted(Method):
         situation: Situation,
         metric: Array,
         mu: Array,
+        flat: Array,
         explores: Array,
         critical: Array,
     ) -> Line:
@@ -119,7 +122,7 @@ class Shifted(Method):
         mode, curvature = when(explores, lambda: _lowest_mode(model, metric, mu, least), nothing)
         reach = jnp.where(scale.peak > 0, scale.peak, 1)
         mode *= jnp.where(equation.rhs @ mode > 0, -1, 1) / (system.lengths(mode) / reach).max()
-        curves = curvature < -least / 2
+        curves = curvature < -flat
         direction = jnp.where(critical, 0, model.direction) + jnp.where(curves | critical, mode, 0)
 
         energy = functools.partial(system.energy, self.energy, args=equation.args)

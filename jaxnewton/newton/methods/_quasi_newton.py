@@ -1,0 +1,53 @@
+"""Further descent with the factors M that a step has made: BFGS with one pair, preconditioned by M.
+
+A round costs a residual and a solve, and follows a curved valley that a straight step would leave.
+All vectors are coordinates at x, where the step began.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._control import choose
+
+_MOST_ROUNDS = 8
+_SHORTEST = 1 / 4
+
+
+class Sample(NamedTuple):
+    place: Array
+    gradient: Array
+    downhill: Array  # −M⁻¹ gradient
+
+
+class Walk(NamedTuple):
+    """The two lowest samples so far."""
+
+    before: Sample
+    last: Sample
+    share: Array  # of the quasi-Newton change, to try next
+    rounds: Array
+
+    @classmethod
+    def between(cls, before: Sample, last: Sample) -> "Walk":
+        return cls(before, last, jnp.ones((), last.place.dtype), jnp.int32(0))
+
+    def change(self) -> Array:
+        """−H g, where H is the BFGS update of M⁻¹ by the way from one sample to the other."""
+        s, y, turn = map(jnp.subtract, self.last, self.before)
+        rho = jnp.where(s @ y > 0, 1 / (s @ y), 0)
+        along = rho * (s @ self.last.gradient)
+        rest = self.last.downhill - along * turn
+        return self.share * (rest - (along + rho * (y @ rest)) * s)
+
+    def after(self, sample: Sample, is_lower: Array) -> "Walk":
+        walk = choose(
+            is_lower, Walk.between(self.last, sample), self._replace(share=self.share / 2)
+        )
+        return walk._replace(rounds=self.rounds + 1)
+
+    def promises(self, change: Array, gain: Array) -> Array:
+        """Whether another round is allowed, and should lower the energy by more than this."""
+        is_allowed = (self.rounds < _MOST_ROUNDS) & (self.share >= _SHORTEST)
+        return is_allowed & (-self.last.gradient @ change / 2 > gain)
