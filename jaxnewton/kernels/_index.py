@@ -5,6 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ._staging import on_device
+
 
 class Span(eqx.Module):
     start: int = eqx.field(static=True)
@@ -60,4 +62,4 @@ def as_index(indices: np.ndarray) -> Index:
         return Span(start, start + len(indices))
     if len(indices) and (indices == indices[0]).all():
         return Repeated(int(indices[0]), len(indices))
-    return Listed(jnp.asarray(indices.astype(np.int32)))
+    return Listed(on_device(indices.astype(np.int32)))

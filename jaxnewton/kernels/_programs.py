@@ -62,9 +62,13 @@ def _options(largest: int) -> dict[str, Any]:
     passes = "while-loop-invariant-code-motion"
     if largest <= _TINY:  # this one makes two kernels of every sum or maximum of over 32 entries
         passes += ",tree_reduction_rewriter"
-    # The older code generator takes half the time, and on small arrays its code is as fast.
-    generator = {"xla_cpu_use_fusion_emitters": False} if largest <= _SMALL else {}
-    return {"xla_disable_hlo_passes": passes, **generator}
+    options: dict[str, Any] = {"xla_disable_hlo_passes": passes}
+    if largest <= _SMALL:
+        # The older code generator takes half the time, and on small arrays its code is as fast.
+        options["xla_cpu_use_fusion_emitters"] = False
+        # This library is good at products, and many times too slow at sums over a short axis.
+        options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+    return options
 
 
 @functools.cache

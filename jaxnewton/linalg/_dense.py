@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve, lu_factor, lu_solve
 
-from ..kernels import Listed
+from ..kernels import Listed, on_device
 from ._interface import Factors, LinearMap, LinearSolver, Operator, Plan, row_weights
 from ._pattern import Pattern
 
@@ -15,10 +15,10 @@ class DenseLU(LinearSolver):
 
     def plan(self, pattern: Pattern) -> Plan:
         places = [
-            (jnp.asarray(pattern.unknowns(s.rows)), jnp.asarray(pattern.unknowns(s.columns)))
+            (on_device(pattern.unknowns(s.rows)), on_device(pattern.unknowns(s.columns)))
             for s in pattern.stencils
         ]
-        return _DensePlan(None if pattern.full else places, jnp.asarray(np.invert(pattern.is_free)))
+        return _DensePlan(None if pattern.full else places, on_device(np.invert(pattern.is_free)))
 
 
 class _DensePlan(Plan):

@@ -59,9 +59,9 @@ class Solution(eqx.Module):
     @property
     def status(self) -> Any:
         """A `Status`; or an integer array that compares with them, in a batch or under `jit`."""
-        if isinstance(self._code, jax.core.Tracer) or self._code.ndim:
-            return self._code
-        return Status(int(self._code))
+        if isinstance(code := self._code, jax.core.Tracer) or code.ndim:
+            return code
+        return Status(np.asarray(code).item())
 
     @property
     def message(self) -> str:

@@ -60,7 +60,9 @@ def solve(
     options = make_options(prepared, rtol, atol, steps, norm, verbose, further)
     with host_errors():
         solution = run(prepared.built, prepared.x, prepared.args, options, damping, bool(fallback))
-        if solution.status is Status.SINGULAR:
+        if (status := solution.status) is Status.CONVERGED:
+            return solution
+        if status is Status.SINGULAR:
             at_end = prepared._replace(x=jax.tree.leaves(solution.value))
             solution = amend(solution, _nullity=null_directions(at_end))
     return raise_on_failure(solution) if throw else solution

@@ -62,7 +62,7 @@ def lists_as_arrays(args: Any, dtype: Any = float) -> Any:
         array = np.asarray(leaf)
         return array.astype(dtype) if array.dtype.kind == "f" else array
 
-    return jax.tree.map(convert, args, is_leaf=spells_array)
+    return args if isinstance(args, _NUMBERS) else jax.tree.map(convert, args, is_leaf=spells_array)
 
 
 def _strongly_typed(number: Any, dtype: np.dtype) -> Any:

@@ -21,7 +21,7 @@ logger = logging.getLogger("jaxnewton")
 
 # Each run of a compiled program pays a little for each operation in a multimap, used or not. So a
 # short program over few rows is left to XLA, which repeats shared work.
-_FEWEST_OPERATIONS, _FEWEST_ROWS = 250, 500
+_FEWEST_OPERATIONS, _FEWEST_ROWS, _FEWEST_FOR_A_RESULT = 250, 500, 3
 # The time to compile a multimap grows with about the cube of its results.
 _MOST_RESULTS = 80
 
@@ -115,7 +115,7 @@ class Kernel:
         }
         for part in program.split(_MOST_RESULTS):
             inputs = [known[v] for v in part.inputs]
-            if len(part.operations) >= _FEWEST_OPERATIONS or math.prod(rows) >= _FEWEST_ROWS:
+            if _is_worth_one_loop(part, math.prod(rows)):
                 results = multimap(part.run, inputs, [v.dtype for v in part.results], rows)
             else:
                 results = part.run([_spread(a, rows) for a in inputs])
@@ -129,6 +129,12 @@ class Kernel:
             stacked = jnp.stack(own).T if own else jnp.zeros((*rows, 0), output.dtype)
             results.append(stacked.reshape(rows + output.shape))
         return jax.tree.unflatten(self._output_tree, results)
+
+
+def _is_worth_one_loop(program: Program, rows: int) -> bool:
+    operations, results = len(program.operations), len(program.results)
+    may_share_work = results > 1 and operations > _FEWEST_FOR_A_RESULT * results
+    return operations >= _FEWEST_OPERATIONS or (rows >= _FEWEST_ROWS and may_share_work)
 
 
 def _spread(value: Any, rows: tuple[int, ...]) -> Array:

@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -73,7 +74,8 @@ def damp(damping: AffineCovariant, model: Model, alpha: Array, once: Array) -> t
         return (trial, jnp.where(bisect, middle, alpha), bracket), (again | bisect) & ~once
 
     zero = jnp.zeros_like(alpha)
-    return repeat(try_step, (model.no_trial(), alpha, (zero, zero)))[:2]
+    blank = jax.tree.map(jnp.zeros_like, model.no_trial())  # never read, so not worth a copy
+    return repeat(try_step, (blank, alpha, (zero, zero)))[:2]
 
 
 def _around_kink(
