@@ -85,7 +85,7 @@ CASES = [
     Case("square", [64, 256, 512, 1024], [32], _harmonic_maps("square", 64, 256)),
     Case("cube", [12, 20, 32, 40, 64], [], _harmonic_maps("cube", 12, 32)),
     Case("thomson", [12, 72], [12], _minimisers("thomson")),
-    Case("pose_graph", [900], [], _minimisers("pose_graph")),
+    Case("pose_graph", [900, 2_500], [], _minimisers("pose_graph")),
 ]
 
 
@@ -136,7 +136,12 @@ TARGETS = [
     *(_growth(20, 40, "≤ 12.97", quantity, "cube") for quantity in ("warm", "memory")),
     *(
         _faster(case, size, [peer], "≥ 10")
-        for case, size in [("thomson", 12), ("thomson", 72), ("pose_graph", 900)]
+        for case, size in [
+            ("thomson", 12),
+            ("thomson", 72),
+            ("pose_graph", 900),
+            ("pose_graph", 2_500),
+        ]
         for peer in ("Pymanopt", AUTODIFF)
     ),
 ]

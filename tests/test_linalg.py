@@ -10,7 +10,6 @@ from support import each_solver, segments
 
 import jaxnewton as jn
 from jaxnewton.linalg import Operator, Pattern, Stencil, lowest_eigenvalues
-from jaxnewton.linalg.chain import _elimination
 from problems import harmonic_map
 
 
@@ -127,7 +126,7 @@ def test_the_natural_order_stands_only_where_it_is_stable(width):
     pattern = Pattern([np.ones((30, width), bool)], [Stencil(nodes, nodes)])
     plan, rhs = jn.BlockTridiagonal().plan(pattern), rng.normal(size=pattern.size)
     solve = solve_with(plan)
-    is_natural = jax.jit(lambda own: _elimination._factor_narrow(plan.layout.assemble([own]))[0])
+    is_natural = jax.jit(lambda own: ~plan.lean().factor(Operator([own], None)).too_lean)
     for first_pivot in (10, 1e-9, 0):
         entries = rng.normal(size=(29, 2 * width, 2 * width)) + 10 * np.eye(2 * width)
         entries[0, 0, 0] = first_pivot
@@ -150,3 +149,32 @@ def test_a_mesh_is_no_chain():
         jn.solve(
             problem, space.interpolate(harmonic_map.exact), linear_solver=jn.BlockTridiagonal()
         )
+
+
+@pytest.mark.parametrize("count", [2_000, 2_001])
+def test_a_long_chain_is_solved_in_pairs_of_steps(count):
+    rng, nodes = np.random.default_rng(3), [segments(count)]
+    pattern = Pattern([np.ones((count, 2), bool)], [Stencil(nodes, nodes)])
+    plan, x = jn.BlockTridiagonal().plan(pattern).lean(), rng.normal(size=pattern.size)
+    entries = [rng.normal(size=(count - 1, 4, 4)) + 10 * np.eye(4)]
+    solve = jax.jit(lambda own, rhs: plan.factor(Operator(own, None)).solve(rhs))
+    assert_allclose(solve(entries, pattern.to_scipy(entries) @ x), x, atol=1e-13)
+
+
+def test_pivoting_is_compiled_when_a_chain_first_needs_it(compilations):
+    def link(x, e, _, diagonal):
+        return x[0] * e[1] + x[1] * e[0] + (diagonal * x - 1) @ e
+
+    def exact(diagonal):
+        matrix = np.eye(8, k=1) + np.eye(8, k=-1) + diagonal * np.diag(ends_once)
+        return np.linalg.solve(matrix, ends_once)
+
+    ends_once = np.array([1, 2, 2, 2, 2, 2, 2, 1.0])
+    problem, path = (jn.Problem(jn.Term(link, segments(8)), jn.Euclidean()) for _ in range(2))
+    counts = []
+    for diagonal in (3.0, 0.0, 0.0, 3.0):
+        assert_allclose(jn.solve(problem, np.zeros(8), diagonal).value, exact(diagonal), atol=1e-14)
+        counts.append(len(compilations))
+    assert np.diff(counts).tolist() == [1, 0, 0]
+    values = jn.follow_path(path, np.zeros(8), np.array([0.02, 0.0])).value
+    assert_allclose(values, [exact(0.02), exact(0.0)], atol=1e-14)

@@ -17,6 +17,7 @@ from ..newton import (
     BAD_INPUT,
     DEFAULT_DAMPING,
     RUNNING,
+    TOO_LEAN,
     AffineCovariant,
     Equation,
     Inputs,
@@ -36,7 +37,7 @@ from ..newton import (
     raise_on_failure,
     when,
 )
-from ..system import Points, Problem, System, lists_as_arrays, prepare
+from ..system import Flat, Points, Problem, System, lists_as_arrays, prepare
 from ._stride import End, compare, length, never_turns, room_to_fold
 
 
@@ -80,15 +81,27 @@ def follow_path(
     numbers = prepared.arguments.numbers_of(args_path)
     path = [own if _varies(own) else None for own in numbers]
     options = make_options(prepared, rtol, atol, max_steps, norm, verbose)
-    settings = prepared.built.recipe, papers_method(damping), max_halvings
-    inputs = prepared.built.arrays, prepared.x, prepared.args, path, options
-    lean = is_eager() and not verbose
+    built, settings = prepared.built, (papers_method(damping), max_halvings)
+
+    def follow(recipe: Static, lean: bool) -> Solution:
+        inputs = built.arrays, prepared.x, prepared.args, path, options
+        return _path(Static((recipe, *settings, lean)), *inputs)
+
     with host_errors():
-        solution = _path(Static((*settings, lean)), *inputs)
-        if lean and (np.asarray(solution.status) == RUNNING).any():  # it has met a doubt
-            solution = _path(Static((*settings, False)), *inputs)
+        solution = _leanly(follow, built) if is_eager() and not verbose else None
+        if solution is None:
+            solution = follow(built.recipe, False)
         jax.block_until_ready(solution.converged)
     return raise_on_failure(solution) if throw else solution
+
+
+def _leanly(follow: Callable[[Static, bool], Solution], system: Flat) -> Solution | None:
+    """The path by a lean program, or None if that meets a doubt."""
+    codes = np.asarray((solution := follow(system.lean_recipe, True)).status)
+    if TOO_LEAN in codes:
+        system.lean_recipe = system.recipe
+        return _leanly(follow, system)
+    return None if RUNNING in codes else solution
 
 
 def _varies(leaf: Any) -> bool:
@@ -162,16 +175,17 @@ def _follow(
 
             ways = _difference(source, target, beyond)
             equation = functools.partial(Equation.at, system, args, last.value)
-            new, stays = when(
+            new, stays, too_lean = when(
                 last.converged,
                 lambda: _arrive(equation(), old, ways, share, share / 2 < shortest),
-                (old, jnp.array(True)),
+                (old, jnp.array(True), jnp.array(False)),
             )
             stays |= is_leap & (progress.covered == 0)
-            last = amend(last, _code=_cause(last.status, stays, old, system, share, index))
+            code = _cause(last.status, stays, old, system, share, index)
+            last = amend(last, _code=jnp.where(too_lean, np.int32(TOO_LEAN), code))
             if options.verbose:
                 jax.debug.callback(_print_stride, index, t, last.steps, last.status)
-            hopeless = (index == 0) | is_among(last.status, *BAD_INPUT) | (last.status == RUNNING)
+            hopeless = (index == 0) | is_among(last.status, *BAD_INPUT) | (last.status <= RUNNING)
             halved = progress._replace(stride=jnp.where(hopeless, 0, share / 2), last=last)
             return choose(last.converged, _Progress(new, t, 2 * progress.stride, last), halved)
 
@@ -191,8 +205,8 @@ def _follow(
 
 def _arrive(
     equation: Equation, old: _Point, ways: list[Any], share: Array, is_shortest: Array
-) -> tuple[_Point, Array]:
-    """The new point with its tangents, and whether it is on the branch of the old one."""
+) -> tuple[_Point, Array, Array]:
+    """The new point with its tangents, whether it is on the old one's branch, and `too_lean`."""
     system, args, x = equation[:3]
     factors = system.plan.factor(equation.operator)
 
@@ -208,7 +222,7 @@ def _arrive(
     plausible, odd = compare(*ends, system.lengths(solved[2]), is_shortest, near_fold)
     suspect = plausible & jnp.array([own.any() for own in odd]).any()
     stays = when(suspect, lambda: never_turns(*ends, odd, equation, factors), plausible)
-    return _Point(x, solved[:2], room_to_fold(*ends)), factors.release(stays)
+    return _Point(x, solved[:2], room_to_fold(*ends)), factors.release(stays), factors.too_lean
 
 
 def _end(system: System, x: Points, step: Array) -> End:

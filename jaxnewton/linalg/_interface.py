@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -33,6 +33,8 @@ class Factors(NamedTuple):
     release: Callable[[Array], Array] = lambda result: result
     # Takes a right-hand side and a relative error. Only a solver that can save by it has one.
     inexact: Callable[[Array, Array | float], Array] | None = None
+    # Whether this matrix needs what `Plan.lean` has left out. Solves then mean nothing.
+    too_lean: Any = np.False_
 
     def within(self, rhs: Array, error: Array | float) -> Array:
         """A solve that may leave about this relative error."""
@@ -48,6 +50,10 @@ class Plan(eqx.Module):
     matrix_free: ClassVar[bool] = False
     # Whether NaN from a solve means that an iteration failed, and not that the matrix is singular.
     iterative: ClassVar[bool] = False
+
+    def lean(self) -> "Plan":
+        """The plan without what few matrices need, so that it compiles sooner."""
+        return self
 
     @abc.abstractmethod
     def factor(self, operator: Operator, transpose: bool = False) -> Factors: ...

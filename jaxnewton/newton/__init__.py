@@ -9,13 +9,14 @@ from ._options import Options, make_options
 from ._programs import papers_method, run
 from ._solution import Solution, SolveError, amend, make_solution, raise_on_failure
 from ._solve import DEFAULT_DAMPING, solve
-from ._status import BAD_INPUT, RUNNING, Status, is_among
+from ._status import BAD_INPUT, RUNNING, TOO_LEAN, Status, is_among
 from .methods import AffineCovariant, Shifted
 
 __all__ = [
     "BAD_INPUT",
     "DEFAULT_DAMPING",
     "RUNNING",
+    "TOO_LEAN",
     "AffineCovariant",
     "Equation",
     "Inputs",

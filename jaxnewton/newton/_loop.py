@@ -20,7 +20,7 @@ from ._model import Equation, Model
 from ._options import Options
 from ._round_off import RoundOff, Scale, measure
 from ._solution import Solution, make_solution
-from ._status import RUNNING, Kind, Status, first_that_holds
+from ._status import RUNNING, TOO_LEAN, Kind, Status, first_that_holds
 from ._stopping import rest, step_converges
 
 _PATIENCE = 3  # tiny steps in a row
@@ -91,6 +91,7 @@ def _step(method: Method, task: Task, state: State, lean: bool) -> State:
     stays = move.may_rest & (situation.at_rest | is_first & (equation.rhs == 0).all())
     doubt = ~state.careful & ~move.again & _is_doubtful(model, move, state, situation, is_first)
     code = first_that_holds(
+        (factors.too_lean, TOO_LEAN),
         (~equation.complete, Status.WRONG_COUPLING),
         (arrives | stays, Status.CONVERGED),
         (doubt | move.again, RUNNING),

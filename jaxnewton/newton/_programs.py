@@ -15,7 +15,7 @@ from ._loop import Task, begin, iterate
 from ._method import Method, State
 from ._options import Options
 from ._solution import Solution, make_solution
-from ._status import BAD_INPUT, RUNNING, Status
+from ._status import BAD_INPUT, RUNNING, TOO_LEAN, Status
 from .methods import AffineCovariant, Damped, FullSteps, WithFallback
 
 
@@ -45,22 +45,22 @@ def run(
     system: Flat, x0: Any, args: Any, options: Options, damping: Any, fallback: bool
 ) -> Solution:
     """An eager call compiles care only for a doubt, and the fallback only for a failure."""
-    programs, inputs = (
-        _programs(damping, fallback),
-        (system.recipe, system.arrays, x0, args, options),
-    )
+    programs, inputs = _programs(damping, fallback), (system.arrays, x0, args, options)
     if not is_eager():
-        return _solve(programs.whole, *inputs, None)[0]
-    solution, state = so_far = _solve(programs.lean, *inputs, None)
-    code = int(np.asarray(solution._code))
+        return _solve(programs.whole, system.recipe, *inputs, None)[0]
+    recipe = system.recipe if options.verbose else system.lean_recipe
+    solution, state = so_far = _solve(programs.lean, recipe, *inputs, None)
+    if (code := int(np.asarray(solution._code))) == TOO_LEAN:
+        system.lean_recipe = system.recipe
+        return run(system, x0, args, options, damping, fallback)
     creeps = code == Status.TOO_MANY_STEPS and options.most_steps > options.max_steps
     if code != RUNNING and not creeps:
         return solution
     if code == RUNNING and np.asarray(state.tiny_steps) and not options.verbose:
-        solution, _ = _solve(programs.careful, *inputs, so_far)
+        solution, _ = _solve(programs.careful, system.recipe, *inputs, so_far)
         if solution.status in (Status.CONVERGED, *BAD_INPUT) or programs.whole is programs.careful:
             return solution
-    return _solve(programs.whole, *inputs, so_far)[0]
+    return _solve(programs.whole, system.recipe, *inputs, so_far)[0]
 
 
 @compiled

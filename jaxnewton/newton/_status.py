@@ -44,7 +44,7 @@ class Status(_Named):
     UNBOUNDED = 13
 
 
-RUNNING = -1
+RUNNING, TOO_LEAN = -1, -2  # codes that no user sees
 
 ADVICE = {
     Status.CONVERGED: "Converged.",

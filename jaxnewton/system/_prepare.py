@@ -25,6 +25,7 @@ class Flat:
         self.arrays, treedef = jax.tree.flatten(tree)
         self.recipe = Static(treedef)  # all but the arrays
         self.is_traced = any(isinstance(a, jax.core.Tracer) for a in self.arrays)
+        self.lean_recipe = self.recipe  # for the same arrays; to be tried first
 
 
 class _Built(Flat):
@@ -32,6 +33,7 @@ class _Built(Flat):
         super().__init__(system)
         self.system, self.pattern = system, pattern
         self.energy: Flat | None = None
+        self.lean_recipe = Flat(dataclasses.replace(system, plan=system.plan.lean())).recipe
 
 
 class Prepared(NamedTuple):

@@ -1,20 +1,19 @@
-"""Lay a chain-like matrix out as a block tridiagonal band."""
+"""A block tridiagonal band, and sequential passes along it."""
 
-import itertools
-from collections.abc import Sequence
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...kernels import Listed, at, span_start
-from .._pattern import Nodes, Pattern, present
-from ._ordering import chain_order
+from ...kernels import Kernel, at, fused
 
-# Wider blocks are assembled by a gather, which is slower but does not grow the program.
-_WIDEST_WRITTEN_OUT = 12
+# Blocks up to the first width are computed entry by entry. Those beyond the second are worth a
+# library call for their products, which a fused loop cannot make.
+WIDEST_ENTRYWISE, WIDEST_FUSED = 3, 16
 
 
 class Band(NamedTuple):
@@ -36,9 +35,13 @@ class Band(NamedTuple):
     def rows(self) -> Array:
         return jnp.moveaxis(self.entries, 2, 0)
 
+    def run(self, sweeps: Callable[..., Any], *arguments: Any) -> Any:
+        """`sweeps(*arguments)`, as one piece of machine code if the blocks are small."""
+        return fused(sweeps, *arguments) if self.width <= WIDEST_FUSED else sweeps(*arguments)
+
     def transposed(self) -> "Band":
         lower, diagonal, upper = (part.swapaxes(0, 1) for part in jnp.split(self.entries, 3, 1))
-        before, after = _shifted(upper, 1, self.length), _shifted(lower, -1, self.length)
+        before, after = shifted(upper, 1, self.length), shifted(lower, -1, self.length)
         return Band(jnp.concatenate([before, diagonal, after], axis=1))
 
     def symmetrised(self, shift: Array) -> "Band":
@@ -47,164 +50,67 @@ class Band(NamedTuple):
         return Band((self.entries + self.transposed().entries) / 2 + diagonal * shift.T[:, None])
 
 
-def _shifted(array: Array, start: int, length: int) -> Array:
+def shifted(array: Array, start: int, length: int) -> Array:
     """`array`, moved to `start` on a last axis of the given length."""
     margins = [(0, 0, 0)] * (array.ndim - 1) + [(start, length - start - array.shape[-1], 0)]
     return lax.pad(array, np.zeros((), array.dtype), margins)
 
 
-class _Slot(NamedTuple):
-    """One node of a stencil's elements. In element i it is node `start + i` of its group."""
+def sweep(
+    step: Callable[..., Any],
+    read: Callable[[Array], tuple[Any, ...]],
+    carry: Any,
+    results: Any,
+    count: Any,
+    reverse: bool = False,
+    stride: int = 1,
+) -> Any:
+    """A scan of `step(carry, *read(i))` that writes its rows over those of `results`.
 
-    start: int
-    in_element: int
-    in_block: int
-    width: int
+    Each round of the loop takes `stride` steps. To fill the first round, the first step repeats.
+    """
+
+    def body(state: Any) -> Any:
+        done, carry, results = state
+        for _ in range(stride):
+            i = count - 1 - done if reverse else done
+            carry, rows = step(carry, *read(i))
+            done, results = done + 1, jax.tree.map(functools.partial(_put, i), results, rows)
+        return done, carry, results
+
+    start = jnp.asarray(-(-count % stride) if stride > 1 else 0, int), carry, results
+    return lax.while_loop(lambda state: state[0] < count, body, start)[1:]
 
 
-class Aligned(eqx.Module):
-    """Block i holds node i of every group. Assembly needs no gather and no scatter."""
+def entrywise_sweep(
+    step: Callable[..., Any], read: Callable[[Array], Any], carry: Any, *rest: Any, **options: Any
+) -> Any:
+    """`sweep` for tiny arrays. Their entries are carried as scalars, which costs no copies."""
+    models, tree = jax.tree.flatten(carry)
 
-    held: list[Array]
-    stencils: tuple[tuple[tuple[_Slot, ...], tuple[_Slot, ...]], ...] = eqx.field(static=True)
-
-    def to_blocks(self, vector: Array, fill: float = 0) -> Array:
-        count = max(len(mask) for mask in self.held)
-        parts = jnp.split(vector, np.cumsum([mask.size for mask in self.held])[:-1])
-        padded = [
-            jnp.pad(
-                part.reshape(mask.shape), ((0, count - len(mask)), (0, 0)), constant_values=fill
-            )
-            for part, mask in zip(parts, self.held, strict=True)
-        ]
-        return jnp.concatenate(padded, axis=1)
-
-    def from_blocks(self, blocks: Array) -> Array:
-        parts = jnp.split(blocks, np.cumsum([mask.shape[1] for mask in self.held])[:-1], axis=1)
-        return jnp.concatenate(
-            [part[: len(mask)].ravel() for part, mask in zip(parts, self.held, strict=True)]
+    def packed(entries: list[list[Array]]) -> Any:
+        pairs = zip(entries, models, strict=True)
+        return jax.tree.unflatten(
+            tree, [jnp.stack(own).reshape(model.shape) for own, model in pairs]
         )
 
-    def assemble(self, entries: Sequence[Array]) -> Band:
-        held = self.to_blocks(jnp.concatenate([mask.ravel() for mask in self.held]), fill=True)
-        (count, b), dtype = held.shape, entries[0].dtype
-        sources = [
-            (values.reshape(len(values), -1).T, start, table)
-            for (rows, columns), values in zip(self.stencils, entries, strict=True)
-            for start, table in _tables(rows, columns, b)
-        ]
-        ones = held.T.astype(dtype)
-        if b > _WIDEST_WRITTEN_OUT:
-            total = ones[:, None] * np.eye(b, 3 * b, b, dtype)[..., None]
-            for values, start, table in sources:
-                picked = Listed(jnp.asarray(table.clip(0))).take(values)
-                total += _shifted(jnp.where(table[..., None] >= 0, picked, 0), start, count)
-            return Band(total)
+    def unpacked(arrays: Any) -> list[list[Array]]:
+        return [list(jnp.ravel(array)) for array in jax.tree.leaves(arrays)]
 
-        def entry(i: int, j: int) -> Array:
-            parts = [_shifted(v[t[i, j]], start, count) for v, start, t in sources if t[i, j] >= 0]
-            return sum(parts, ones[i] if j == b + i else jnp.zeros(count, dtype))
+    def on_entries(entries: Any, *inputs: Any) -> Any:
+        carry, rows = step(packed(entries), *inputs)
+        return unpacked(carry), rows
 
-        return Band(jnp.stack([entry(*ij) for ij in np.ndindex(b, 3 * b)]).reshape(b, 3 * b, count))
+    on_entries.__name__ = step.__name__
+
+    def written_out(*inputs: Any) -> Any:
+        return Kernel(on_entries, jax.tree.map(jax.typeof, inputs), limit=5_000)(*inputs)
+
+    entries, results = sweep(written_out, read, unpacked(carry), *rest, **options)
+    return packed(entries), results
 
 
-def _tables(
-    rows: Sequence[_Slot], columns: Sequence[_Slot], b: int
-) -> list[tuple[int, np.ndarray]]:
-    """For each start: which entry of element i − start goes where in block row i, or -1."""
-    shape = sum(row.width for row in rows), sum(column.width for column in columns)
-    numbers = np.arange(shape[0] * shape[1]).reshape(shape)
-    tables = {row.start: np.full((b, 3 * b), -1, np.int32) for row in rows}
-    for row, column in itertools.product(rows, columns):
-        left = (column.start - row.start + 1) * b + column.in_block
-        source = numbers[row.in_element :, column.in_element :][: row.width, : column.width]
-        tables[row.start][row.in_block :, left:][: row.width, : column.width] = source
-    return list(tables.items())
-
-
-class Permuted(eqx.Module):
-    """Any other order. Index -1 marks padding, and unknowns that are not free."""
-
-    unknown_at: Array
-    place_of: Array
-    stencils: list[tuple[Array, Array]]
-
-    def to_blocks(self, vector: Array) -> Array:
-        return jnp.where(self.unknown_at < 0, 0, vector[self.unknown_at])
-
-    def from_blocks(self, blocks: Array) -> Array:
-        return jnp.where(self.place_of < 0, 0, blocks.ravel()[self.place_of])
-
-    def assemble(self, entries: Sequence[Array]) -> Band:
-        count, b = self.unknown_at.shape
-        dtype = entries[0].dtype
-        band = (self.unknown_at < 0).astype(dtype)[:, :, None] * np.eye(b, 3 * b, b, dtype)[None]
-        flat = band.ravel()
-        for (rows, columns), values in zip(self.stencils, entries, strict=True):
-            rows, columns = rows[:, :, None], columns[:, None, :]
-            places = 3 * b * rows + columns - b * (rows // b - 1)
-            places = jnp.where((rows < 0) | (columns < 0), flat.size, places)
-            flat = flat.at[places.ravel()].add(values.ravel(), mode="drop")
-        return Band(jnp.moveaxis(flat.reshape(count, b, 3 * b), 0, 2))
-
-
-Layout = Aligned | Permuted
-
-
-def band_layout(pattern: Pattern, widest: int) -> Layout | None:
-    """A layout with blocks of at most `widest` unknowns, or None if none is found."""
-    return _aligned(pattern, widest) or _permuted(pattern, widest)
-
-
-def _aligned(pattern: Pattern, widest: int) -> Aligned | None:
-    offsets = [0, *itertools.accumulate(mask.shape[1] for mask in pattern.free)]
-    if pattern.full or offsets[-1] > widest:
-        return None
-
-    def slots(nodes: Nodes) -> tuple[_Slot, ...] | None:
-        found: list[_Slot] = []
-        for group, own in present(nodes):
-            for column in own.T:
-                start = span_start(column)
-                repeats = any((s.start, s.in_block) == (start, offsets[group]) for s in found)
-                if start is None or repeats:
-                    return None
-                before = sum(slot.width for slot in found)
-                found.append(_Slot(start, before, offsets[group], pattern.free[group].shape[1]))
-        return tuple(found)
-
-    stencils = []
-    for stencil in pattern.stencils:
-        rows, columns = slots(stencil.rows), slots(stencil.columns)
-        if (
-            not rows
-            or not columns
-            or any(abs(r.start - c.start) > 1 for r in rows for c in columns)
-        ):
-            return None
-        stencils.append((rows, columns))
-    return Aligned([jnp.asarray(~mask) for mask in pattern.free], tuple(stencils))
-
-
-def _permuted(pattern: Pattern, widest: int) -> Permuted | None:
-    graph = pattern.graph
-    unknowns, nodes = pattern.in_node_order(chain_order(graph))
-    places = np.arange(len(unknowns))
-    first, last = np.zeros((2, graph.shape[0]), int)
-    np.maximum.at(last, nodes, places)
-    first[nodes] = last[nodes] - np.bincount(nodes)[nodes] + 1
-    rows, columns = graph.nonzero()
-    low, high = first[rows], last[columns]
-    bandwidth = max((high - low).max(initial=0), 1)
-    sizes = range(bandwidth // 2 + 1, min(bandwidth, widest) + 1)
-    b = next((b for b in sizes if (high // b - low // b <= 1).all()), None)
-    if b is None:
-        return None
-    unknown_at = np.full(max(-(-len(unknowns) // b), 1) * b, -1, np.int32)
-    place_of = np.full(pattern.size, -1, np.int32)
-    unknown_at[places], place_of[unknowns] = unknowns, places
-    stencils = [
-        tuple(jnp.asarray(place_of[pattern.unknowns(side)]) for side in (s.rows, s.columns))
-        for s in pattern.stencils
-    ]
-    return Permuted(jnp.asarray(unknown_at.reshape(-1, b)), jnp.asarray(place_of), stencils)  # type: ignore[arg-type]
+def _put(i: Array, rows: Array, row: Array) -> Array:
+    """`rows`, with `row` at i. It may be narrower than the others."""
+    corner = [i] + [np.zeros((), i.dtype)] * row.ndim
+    return lax.dynamic_update_slice(rows, row[None], corner, allow_negative_indices=False)

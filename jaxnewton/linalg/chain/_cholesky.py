@@ -4,7 +4,6 @@ A pivot that is not positive leaves NaN or infinity in the factors, which is the
 definiteness.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,13 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...kernels import at, fused
+from ...kernels import at
 from .._interface import LinearMap
-from ._band import Band
-from ._pivoted import WIDEST_FUSED
-from ._sweep import entrywise_sweep, sweep
-
-_WIDEST_ENTRYWISE = 3
+from ._band import WIDEST_ENTRYWISE, WIDEST_FUSED, Band, entrywise_sweep, sweep
 
 
 def cholesky(band: Band) -> tuple[LinearMap, Array]:
@@ -29,10 +24,7 @@ def cholesky(band: Band) -> tuple[LinearMap, Array]:
         y_i = C_i⁻¹ (r_i − W_{i−1}ᵀ y_{i−1}),        x_i = C_i⁻ᵀ (y_i − W_i x_{i+1}).
     """
     n, b, dtype = band.length, band.width, band.entries.dtype
-    along = entrywise_sweep if b <= _WIDEST_ENTRYWISE else sweep
-
-    def run(function: Callable[..., Any], *arguments: Any) -> Any:
-        return fused(function, *arguments) if b <= WIDEST_FUSED else function(*arguments)
+    along = entrywise_sweep if b <= WIDEST_ENTRYWISE else sweep
 
     def cholesky_step(update: Array, row: Array) -> tuple[Array, Array]:
         both = _divided(row[:, b : 2 * b] - update, row[:, 2 * b :])
@@ -53,12 +45,14 @@ def cholesky(band: Band) -> tuple[LinearMap, Array]:
     def substitute(factors: Array, rhs: Array) -> Array:
         zero, blank = np.zeros((b, 1), dtype), jnp.zeros_like(rhs)
         _, y = along(forward, lambda i: (at(rhs, i), at(factors, i)), zero, blank, n)
-        return along(backward, lambda i: (at(y, i), at(factors, i)), zero, blank, n, reverse=True)[
-            1
-        ]
+        _, x = along(backward, lambda i: (at(y, i), at(factors, i)), zero, blank, n, reverse=True)
+        return x
 
-    factors = run(factor)
-    return lambda rhs: run(substitute, factors, rhs[..., None])[..., 0], _finite(factors, *band)
+    def solve(rhs: Array) -> Array:
+        return band.run(substitute, factors, rhs[..., None])[..., 0]
+
+    factors = band.run(factor)
+    return solve, _finite(factors, *band)
 
 
 def cyclic_cholesky(band: Band) -> tuple[LinearMap, Array]:
@@ -107,7 +101,7 @@ def _divided(block: Array, others: Array) -> Array:
         return jnp.where((places == k)[:, None], line[None], rows - jnp.outer(below, line))
 
     rows = jnp.hstack([block, np.eye(b, dtype=block.dtype), others])
-    if b > _WIDEST_ENTRYWISE:
+    if b > WIDEST_ENTRYWISE:
         return lax.fori_loop(0, b, eliminate, rows)[:, b:]
     for k in range(b):
         rows = eliminate(k, rows)

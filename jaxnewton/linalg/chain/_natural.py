@@ -7,21 +7,53 @@ With block row i as [L D U], and the Schur complement S_i = D − L S⁻¹U|_{i�
 The result stands only if no row grew much, which bounds the backward error.
 """
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ...kernels import at
-from ._band import Band
-from ._sweep import entrywise_sweep
+from .._interface import LinearMap
+from . import _pivoted
+from ._band import Band, entrywise_sweep
 
 # No update of a row may be larger than this times the row.
 _LARGEST_GROWTH = 256.0
+# XLA passes the carry through memory twice in a round. On a long chain two steps share that.
+_SHORTEST_IN_PAIRS = 2_000
 
 
-def factor(band: Band, left: Array, right: Array) -> tuple[Array, Array, Array]:
+def eliminate(band: Band) -> tuple[LinearMap, Array]:
+    """The solve for blocks of shape (n, b), and whether it is stable."""
+    n, b, dtype = band.length, band.width, band.entries.dtype
+    stable, *factors = band.run(
+        lambda: _factor(band, jnp.zeros((n, b, 2 * b), dtype), jnp.zeros((n, b, b), dtype))
+    )
+    return functools.partial(band.run, _substitute, *factors), stable
+
+
+def eliminate_or_pivot(band: Band) -> LinearMap:
+    def factor() -> tuple[Array, _pivoted.Steps]:
+        # Both orders write to the same arrays, so the one that is not used costs no memory.
+        moves, *blank = _pivoted.Steps.blank(band)
+        stable, left, right = _factor(band, *blank)
+        count = jnp.where(stable, 0, band.length)
+        return stable, _pivoted.factor(band, _pivoted.Steps(moves, left, right), count)
+
+    return functools.partial(band.run, _substitute_either, *band.run(factor))
+
+
+def _substitute_either(stable: Array, steps: _pivoted.Steps, rhs: Array) -> Array:
+    return lax.cond(
+        stable,
+        lambda: _substitute(steps.left, steps.right, rhs),
+        lambda: _pivoted.substitute(steps, rhs),
+    )
+
+
+def _factor(band: Band, left: Array, right: Array) -> tuple[Array, Array, Array]:
     """Whether the order is stable; `left` filled with S⁻¹[I L]; and `right` with S⁻¹U on top."""
     b, dtype = band.width, left.dtype
 
@@ -47,7 +79,7 @@ def factor(band: Band, left: Array, right: Array) -> tuple[Array, Array, Array]:
     return stable, *factors
 
 
-def substitute(left: Array, right: Array, rhs: Array) -> Array:
+def _substitute(left: Array, right: Array, rhs: Array) -> Array:
     n, b = rhs.shape
     zero, blank = np.zeros(b, rhs.dtype), jnp.zeros_like(rhs)
 
@@ -59,7 +91,7 @@ def substitute(left: Array, right: Array, rhs: Array) -> Array:
         x = z - right[:b] @ after
         return x, x
 
-    _, z = entrywise_sweep(forward, lambda i: (at(rhs, i), at(left, i)), zero, blank, n)
-    return entrywise_sweep(
-        backward, lambda i: (at(z, i), at(right, i)), zero, blank, n, reverse=True
-    )[1]
+    # The first step of each pass ignores its carry, and so may be repeated.
+    along = functools.partial(entrywise_sweep, stride=2 if n >= _SHORTEST_IN_PAIRS else 1)
+    _, z = along(forward, lambda i: (at(rhs, i), at(left, i)), zero, blank, n)
+    return along(backward, lambda i: (at(z, i), at(right, i)), zero, blank, n, reverse=True)[1]

@@ -17,11 +17,8 @@ import numpy as np
 from jax import Array, lax
 
 from ...kernels import Listed, at
-from ._band import Band
-from ._sweep import sweep
-
-# Wider blocks are worth a library call for their products, which a fused loop cannot make.
-WIDEST_FUSED = 16
+from .._interface import LinearMap
+from ._band import WIDEST_FUSED, Band, sweep
 
 
 class Steps(NamedTuple):
@@ -39,6 +36,12 @@ class Steps(NamedTuple):
             jnp.zeros((n, b, 2 * b), dtype),
             jnp.zeros((n, 2 * b, b), dtype),
         )
+
+
+def eliminate(band: Band) -> LinearMap:
+    """The solve for blocks of shape (n, b)."""
+    steps = band.run(lambda: factor(band, Steps.blank(band), band.length))
+    return functools.partial(band.run, substitute, steps)
 
 
 def factor(band: Band, steps: Steps, count: Array | int) -> Steps:

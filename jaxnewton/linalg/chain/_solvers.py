@@ -1,13 +1,16 @@
 """Solvers of linear cost for matrices that are block tridiagonal in some order."""
 
+import dataclasses
+
 import equinox as eqx
 from jax import Array
 
 from .._interface import Factors, LinearMap, LinearSolver, Operator, Plan
 from .._pattern import Pattern
-from ._band import Layout, band_layout
+from . import _natural, _pivoted
+from ._band import WIDEST_ENTRYWISE
 from ._cholesky import cholesky, cyclic_cholesky
-from ._elimination import eliminate
+from ._layout import Layout, band_layout
 from ._reduction import reduce_cyclically
 
 _WIDEST_BLOCK = 256
@@ -30,11 +33,23 @@ class CyclicReduction(LinearSolver):
 class ChainPlan(Plan):
     layout: Layout
     sequential: bool = eqx.field(static=True)
+    pivots: bool = eqx.field(static=True, default=True)
+
+    def lean(self) -> Plan:
+        is_narrow = self.sequential and self.layout.width <= WIDEST_ENTRYWISE
+        return dataclasses.replace(self, pivots=False) if is_narrow else self
 
     def factor(self, operator: Operator, transpose: bool = False) -> Factors:
         band = self.layout.assemble(operator.entries)
-        method = eliminate if self.sequential else reduce_cyclically
-        return self._factors(method(band.transposed() if transpose else band))
+        band = band.transposed() if transpose else band
+        if not self.sequential:
+            return self._factors(reduce_cyclically(band))
+        if band.width > WIDEST_ENTRYWISE:
+            return self._factors(_pivoted.eliminate(band))
+        if self.pivots:
+            return self._factors(_natural.eliminate_or_pivot(band))
+        solve, stable = _natural.eliminate(band)
+        return self._factors(solve)._replace(too_lean=~stable)
 
     def factor_definite(self, operator: Operator, shift: Array) -> tuple[Factors, Array]:
         band = self.layout.assemble(operator.entries).symmetrised(self.layout.to_blocks(shift))

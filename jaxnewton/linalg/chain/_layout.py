@@ -1,0 +1,203 @@
+"""Lay a chain-like matrix out as a block tridiagonal band."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+from scipy.sparse import csgraph
+
+from ...kernels import Listed, on_device, span_start
+from .._pattern import Nodes, Pattern, present
+from ._band import Band, shifted
+
+# Wider blocks are assembled by a gather, which is slower but does not grow the program.
+_WIDEST_WRITTEN_OUT = 12
+
+
+class _Slot(NamedTuple):
+    """One node of a stencil's elements. In element i it is node `start + i` of its group."""
+
+    start: int
+    in_element: int
+    in_block: int
+    width: int
+
+
+class Aligned(eqx.Module):
+    """Block i holds node i of every group. Assembly needs no gather and no scatter."""
+
+    held: list[Array]
+    stencils: tuple[tuple[tuple[_Slot, ...], tuple[_Slot, ...]], ...] = eqx.field(static=True)
+
+    @property
+    def width(self) -> int:
+        return sum(mask.shape[1] for mask in self.held)
+
+    def to_blocks(self, vector: Array, fill: float = 0) -> Array:
+        count = max(len(mask) for mask in self.held)
+        parts = jnp.split(vector, np.cumsum([mask.size for mask in self.held])[:-1])
+        padded = [
+            jnp.pad(
+                part.reshape(mask.shape), ((0, count - len(mask)), (0, 0)), constant_values=fill
+            )
+            for part, mask in zip(parts, self.held, strict=True)
+        ]
+        return jnp.concatenate(padded, axis=1)
+
+    def from_blocks(self, blocks: Array) -> Array:
+        parts = jnp.split(blocks, np.cumsum([mask.shape[1] for mask in self.held])[:-1], axis=1)
+        return jnp.concatenate(
+            [part[: len(mask)].ravel() for part, mask in zip(parts, self.held, strict=True)]
+        )
+
+    def assemble(self, entries: Sequence[Array]) -> Band:
+        held = self.to_blocks(jnp.concatenate([mask.ravel() for mask in self.held]), fill=True)
+        (count, b), dtype = held.shape, entries[0].dtype
+        sources = [
+            (values.reshape(len(values), -1).T, start, table)
+            for (rows, columns), values in zip(self.stencils, entries, strict=True)
+            for start, table in _tables(rows, columns, b)
+        ]
+        ones = held.T.astype(dtype)
+        if b > _WIDEST_WRITTEN_OUT:
+            total = ones[:, None] * np.eye(b, 3 * b, b, dtype)[..., None]
+            for values, start, table in sources:
+                picked = Listed(jnp.asarray(table.clip(0))).take(values)
+                total += shifted(jnp.where(table[..., None] >= 0, picked, 0), start, count)
+            return Band(total)
+
+        def entry(i: int, j: int) -> Array:
+            parts = [shifted(v[t[i, j]], start, count) for v, start, t in sources if t[i, j] >= 0]
+            return sum(parts, ones[i] if j == b + i else jnp.zeros(count, dtype))
+
+        return Band(jnp.stack([entry(*ij) for ij in np.ndindex(b, 3 * b)]).reshape(b, 3 * b, count))
+
+
+def _tables(
+    rows: Sequence[_Slot], columns: Sequence[_Slot], b: int
+) -> list[tuple[int, np.ndarray]]:
+    """For each start: which entry of element i − start goes where in block row i, or -1."""
+    shape = sum(row.width for row in rows), sum(column.width for column in columns)
+    numbers = np.arange(shape[0] * shape[1]).reshape(shape)
+    tables = {row.start: np.full((b, 3 * b), -1, np.int32) for row in rows}
+    for row, column in itertools.product(rows, columns):
+        left = (column.start - row.start + 1) * b + column.in_block
+        source = numbers[row.in_element :, column.in_element :][: row.width, : column.width]
+        tables[row.start][row.in_block :, left:][: row.width, : column.width] = source
+    return list(tables.items())
+
+
+class Permuted(eqx.Module):
+    """Any other order. Index -1 marks padding, and unknowns that are not free."""
+
+    unknown_at: Array
+    place_of: Array
+    stencils: list[tuple[Array, Array]]
+
+    @property
+    def width(self) -> int:
+        return self.unknown_at.shape[1]
+
+    def to_blocks(self, vector: Array) -> Array:
+        return jnp.where(self.unknown_at < 0, 0, vector[self.unknown_at])
+
+    def from_blocks(self, blocks: Array) -> Array:
+        return jnp.where(self.place_of < 0, 0, blocks.ravel()[self.place_of])
+
+    def assemble(self, entries: Sequence[Array]) -> Band:
+        count, b = self.unknown_at.shape
+        dtype = entries[0].dtype
+        band = (self.unknown_at < 0).astype(dtype)[:, :, None] * np.eye(b, 3 * b, b, dtype)[None]
+        flat = band.ravel()
+        for (rows, columns), values in zip(self.stencils, entries, strict=True):
+            rows, columns = rows[:, :, None], columns[:, None, :]
+            places = 3 * b * rows + columns - b * (rows // b - 1)
+            places = jnp.where((rows < 0) | (columns < 0), flat.size, places)
+            flat = flat.at[places.ravel()].add(values.ravel(), mode="drop")
+        return Band(jnp.moveaxis(flat.reshape(count, b, 3 * b), 0, 2))
+
+
+Layout = Aligned | Permuted
+
+
+def band_layout(pattern: Pattern, widest: int) -> Layout | None:
+    """A layout with blocks of at most `widest` unknowns, or None if none is found."""
+    return _aligned(pattern, widest) or _permuted(pattern, widest)
+
+
+def _aligned(pattern: Pattern, widest: int) -> Aligned | None:
+    offsets = [0, *itertools.accumulate(mask.shape[1] for mask in pattern.free)]
+    if pattern.full or offsets[-1] > widest:
+        return None
+
+    def slots(nodes: Nodes) -> tuple[_Slot, ...] | None:
+        found: list[_Slot] = []
+        for group, own in present(nodes):
+            for column in own.T:
+                start = span_start(column)
+                repeats = any((s.start, s.in_block) == (start, offsets[group]) for s in found)
+                if start is None or repeats:
+                    return None
+                before = sum(slot.width for slot in found)
+                found.append(_Slot(start, before, offsets[group], pattern.free[group].shape[1]))
+        return tuple(found)
+
+    stencils = []
+    for stencil in pattern.stencils:
+        rows, columns = slots(stencil.rows), slots(stencil.columns)
+        if (
+            not rows
+            or not columns
+            or any(abs(r.start - c.start) > 1 for r in rows for c in columns)
+        ):
+            return None
+        stencils.append((rows, columns))
+    return Aligned([on_device(~mask) for mask in pattern.free], tuple(stencils))
+
+
+def _permuted(pattern: Pattern, widest: int) -> Permuted | None:
+    graph = pattern.graph
+    unknowns, nodes = pattern.in_node_order(_chain_order(graph))
+    places = np.arange(len(unknowns))
+    first, last = np.zeros((2, graph.shape[0]), int)
+    np.maximum.at(last, nodes, places)
+    first[nodes] = last[nodes] - np.bincount(nodes)[nodes] + 1
+    rows, columns = graph.nonzero()
+    low, high = first[rows], last[columns]
+    bandwidth = max((high - low).max(initial=0), 1)
+    sizes = range(bandwidth // 2 + 1, min(bandwidth, widest) + 1)
+    b = next((b for b in sizes if (high // b - low // b <= 1).all()), None)
+    if b is None:
+        return None
+    unknown_at = np.full(max(-(-len(unknowns) // b), 1) * b, -1, np.int32)
+    place_of = np.full(pattern.size, -1, np.int32)
+    unknown_at[places], place_of[unknowns] = unknowns, places
+    stencils = [
+        tuple(on_device(place_of[pattern.unknowns(side)]) for side in (s.rows, s.columns))
+        for s in pattern.stencils
+    ]
+    return Permuted(on_device(unknown_at.reshape(-1, b)), on_device(place_of), stencils)  # type: ignore[arg-type]
+
+
+def _chain_order(graph: scipy.sparse.csr_array) -> np.ndarray:
+    """Breadth first through one component after another, each from one of its ends.
+
+    SciPy's reverse Cuthill–McKee may start in the middle of a chain, which doubles the bandwidth.
+    """
+    size = graph.shape[0]
+    count, component = csgraph.connected_components(graph, directed=False)
+    order = np.argsort(component, kind="stable")
+    ends = np.cumsum(np.bincount(component, minlength=count)) - 1
+    for _ in range(2):
+        # One more node, joined to the last node found in each component, starts all searches.
+        indices = np.concatenate([graph.indices, order[ends]]).astype(np.int32)
+        pointers = np.append(graph.indptr, len(indices)).astype(np.int32)
+        rooted = scipy.sparse.csr_array((np.ones(len(indices)), indices, pointers), (size + 1,) * 2)
+        order = csgraph.breadth_first_order(rooted, size, return_predecessors=False)[1:]
+        order = order[np.argsort(component[order], kind="stable")]
+    return order
