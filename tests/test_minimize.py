@@ -12,6 +12,7 @@ from support import each_solver_slowly, ends, segments, steps_of
 
 import jaxnewton as jn
 from jaxnewton import Status, fem
+from jaxnewton.system import prepare
 from problems import pose_graph, thomson
 
 # Each has two unknowns. One compiled problem holds them all.
@@ -169,3 +170,15 @@ def test_a_pose_graph_against_scipy():
 
     fit = scipy.optimize.least_squares(misfits, np.zeros(6 * 24), ftol=1e-14, xtol=1e-14)
     assert_allclose(pose_graph.energy(data, x), 2 * fit.cost, rtol=1e-10)
+
+
+def test_rounds_with_old_factors_follow_a_curved_valley():
+    assert run("rosenbrock", (-1.2, 1)).steps <= 14  # Newton's method alone takes about 20
+
+
+def test_the_connection_on_a_sphere_is_the_normal_force():
+    weights, x = np.array([1.0, 2, 4]), np.array([[0.6, 0, 0.8], [0, 1, 0]])
+    term = jn.Term(lambda y, *_: y[0] @ (weights * y[0]), np.arange(2))
+    system, points, args = prepare(jn.Problem.from_energy(term, jn.Sphere(3)), x, None).inputs
+    sums = jax.jit(lambda x: system.connection(x, args))(points)
+    assert_allclose(sums, np.repeat(2 * x**2 @ weights, 2), rtol=1e-14)

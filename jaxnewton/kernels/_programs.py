@@ -12,8 +12,8 @@ from ._fusion import platform
 
 # A program holds tens of megabytes and hundreds of memory mappings, of which Linux allows 65,530.
 _MOST_PROGRAMS = 30
-# The most entries in an argument of a program that counts as tiny, and as small.
-_TINY, _SMALL = 500, 10_000
+# The most entries in an argument of a program that counts as tiny, small and medium.
+_TINY, _SMALL, _MEDIUM = 500, 10_000, 50_000
 
 
 @jax.tree_util.register_static
@@ -66,7 +66,8 @@ def _options(largest: int) -> dict[str, Any]:
     if largest <= _SMALL:
         # The older code generator takes half the time, and on small arrays its code is as fast.
         options["xla_cpu_use_fusion_emitters"] = False
-        # This library is good at products, and many times too slow at sums over a short axis.
+    if largest <= _MEDIUM:
+        # This library is good at products and long sums, and many times too slow at short ones.
         options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     return options
 

@@ -56,6 +56,12 @@ class Transported(NamedTuple):
 
         return self.masked(jax.grad(form)(self.zero()))
 
+    def covector(self) -> Points:
+        """F(x) in the surrounding space."""
+        pairs = zip(self.fields, self.x, strict=True)
+        none = [jnp.zeros((len(y), *field.test_shape), y.dtype) for field, y in pairs]
+        return jax.grad(functools.partial(self.F, self.x))(none)
+
     def action(self, c: Points) -> Points:
         """The Newton matrix times c."""
         return jax.jvp(self.along, (self.zero(),), (self.masked(c),))[1]

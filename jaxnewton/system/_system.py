@@ -180,14 +180,25 @@ class System(eqx.Module):
 
     def covector(self, x: Points, args: list[Array]) -> Points:
         """F(x) in the surrounding space."""
-        return jax.grad(lambda e: self.assembly.evaluate(x, e, args))(self._no_tests())
+        return self.assembly.covector(self.plain()._base(x, args))
+
+    def connection(self, x: Points, args: list[Array]) -> Array:
+        """The absolute row sums of the transport's part in the matrix: F(x) on its derivative."""
+
+        def row_sums(field: Field, y: Array, force: Array) -> Array:
+            def tested(k: Array, c: Array) -> Array:
+                return jnp.vdot(force, field.test(y, y + field.tangent(y, c), k, args))
+
+            zero = jnp.zeros(field.dim, self.dtype)
+            return abs(jax.jacfwd(jax.grad(tested), 1)(zero, zero)).sum(axis=1)
+
+        forces = self.assembly.covector(self._base(x, args))
+        return self.masked(flatten(self._nodewise(row_sums, x, forces)))
 
     def energy(self, energy: Assembly, x: Points, args: list[Array]) -> Array:
         """The value of an assembly that ignores its test vector."""
-        return energy.evaluate(x, self._no_tests(), args, self.style)
-
-    def _no_tests(self) -> Points:
-        return [jnp.zeros((field.count, *field.test_shape), self.dtype) for field in self.fields]
+        none = [jnp.zeros((field.count, *field.test_shape), self.dtype) for field in self.fields]
+        return energy.evaluate(x, none, args, self.style)
 
     def _constants(self, field: Field, nodes: Array) -> Array | None:
         """For each node, the coordinates of the surrounding space's unit vectors, as columns."""

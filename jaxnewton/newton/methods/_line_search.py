@@ -38,6 +38,7 @@ class Line(NamedTuple):
     model: Model  # whose direction is d
     energy: Callable[[Points], Array]
     here: Array
+    curvature: Array  # dᵀ A d
     noise: Array  # a bound on the round-off in the energy
     curves: Array  # whether d holds a direction of negative curvature
     probes: Array  # whether x is a critical point, so that either sign of d may lead down
@@ -46,7 +47,7 @@ class Line(NamedTuple):
     def search(self, once: Array) -> Found:
         """First along the line, then by quasi-Newton rounds. One loop compiles one evaluation."""
         rhs, d = self.model.equation.rhs, self.model.direction
-        origin, curvature = Sample(jnp.zeros_like(d), rhs, d), d @ self.model.equation.times(d)
+        origin = Sample(jnp.zeros_like(d), rhs, d)
 
         def try_step(search: _Search) -> tuple[_Search, Array]:
             best, alpha, step, walk, has_left = search
@@ -54,7 +55,7 @@ class Line(NamedTuple):
             drop = self.here - self.energy(trial.x)
             sample = Sample(step, trial.residual, simplified + (1 - alpha) * d)
 
-            found, is_better, alpha, stays = self._judge(trial, drop, best, curvature)
+            found, is_better, alpha, stays = self._judge(trial, drop, best)
             is_better = jnp.where(has_left, drop > best.drop, is_better)
             further = trial._replace(alpha=best.trial.alpha, theta=best.trial.theta)
             found = choose(has_left, Found(further, drop, best.is_good), found)
@@ -72,14 +73,12 @@ class Line(NamedTuple):
         start = _Search(Found.nothing(self.model), one, d, nowhere, jnp.array(False))
         return repeat(try_step, start).best
 
-    def _judge(
-        self, trial: Trial, drop: Array, best: Found, curvature: Array
-    ) -> tuple[Found, Array, Array, Array]:
+    def _judge(self, trial: Trial, drop: Array, best: Found) -> tuple[Found, Array, Array, Array]:
         """From α = 1, halve until the energy falls enough, or double while it falls further.
 
         Returns the verdict on a trial, whether to keep it, the next α, and whether to try that.
         """
-        alpha, d = trial.alpha, self.model.direction
+        alpha, d, curvature = trial.alpha, self.model.direction, self.curvature
         slope, eps = -self.model.equation.rhs @ d, jnp.finfo(d.dtype).eps
         promise = alpha * slope - alpha**2 * curvature / 2
         # Where round-off hides the drop, the gradients at both ends still show it.

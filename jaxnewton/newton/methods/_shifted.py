@@ -4,6 +4,9 @@
 the gradient does, which keeps the convergence quadratic also where a symmetry makes A singular.
 Near a saddle, and before any critical point is accepted, inverse iteration with the same factors
 looks for a way down.
+
+Far from a solution it is mostly the connection's part of A that is negative. So that part is
+shifted away long before μ D slows the smooth modes, which gives steps much like Gauss–Newton's.
 """
 
 import functools
@@ -25,6 +28,7 @@ from ._line_search import Found, Line
 # In units of eps. Curvature that is negative by less than this shift is round-off.
 _LEAST_SHIFT = 1024
 _GROWTH, _DECAY = 4, 10
+_CONNECTION_FIRST = 1e4
 
 
 class _Memory(NamedTuple):
@@ -49,8 +53,12 @@ class Shifted(Method):
         return _Memory(zero, np.True_, np.False_, np.True_, inf, inf, inf)  # type: ignore[arg-type]
 
     def factor(self, equation: Equation, state: State, scale: Scale) -> tuple[Factors, Array]:
-        shift = state.memory.mu * _metric(equation, scale)[0]
-        return equation.system.plan.factor_definite(equation.operator, shift)
+        system, mu, (metric, slope) = equation.system, state.memory.mu, _metric(equation, scale)
+        shift = mu * metric
+        if system.curved.any():
+            share = jnp.where(slope > scale.eps**0.5, jnp.minimum(1, _CONNECTION_FIRST * mu), 0)
+            shift += share * jnp.fmin(system.connection(equation.x, equation.args), metric)
+        return system.plan.factor_definite(equation.operator, shift)
 
     def step(self, model: Model, state: State, situation: Situation) -> Move:
         equation, scale, memory = model.equation, situation.scale, state.memory
@@ -90,7 +98,7 @@ class Shifted(Method):
         depth = jnp.where(state.steps == 0, abs(line.here) + abs(drop), memory.depth)
         reach = jnp.where(state.steps <= 1, scale.peak.max(), memory.reach)
         shift, unshifted = choose(
-            line.curves, (mu, np.False_), _lowered(model, trial, metric, memory, least)
+            line.curves, (mu, np.False_), _lowered(line, trial, memory, least)
         )
         advanced = _Memory(shift, unshifted, jnp.array(False), shift == 0, length, depth, reach)
         return Move(
@@ -130,7 +138,8 @@ class Shifted(Method):
         noise = 64 * scale.eps * (abs(here) + sizes @ (metric * sizes))
         is_tiny = situation.tiny & (mu == 0) & ~critical
         model = model._replace(direction=direction, lengths=system.lengths(direction))
-        return Line(model, energy, here, noise, curves, critical, is_tiny)
+        along = direction @ equation.times(direction)
+        return Line(model, energy, here, along, noise, curves, critical, is_tiny)
 
 
 def _metric(equation: Equation, scale: Scale) -> tuple[Array, Array]:
@@ -160,16 +169,14 @@ def _lowest_mode(model: Model, metric: Array, mu: Array, least: float) -> tuple[
     return repeat(iterate, (start, jnp.zeros_like(mu), 0))[:2]
 
 
-def _lowered(
-    model: Model, trial: Trial, metric: Array, memory: _Memory, least: float
-) -> tuple[Array, Array]:
+def _lowered(line: Line, trial: Trial, memory: _Memory, least: float) -> tuple[Array, Array]:
     """The shift after a step, and whether it matters so little that none is worth a try."""
-    rhs, direction, is_whole = model.equation.rhs, model.direction, trial.alpha >= 1
+    rhs, direction, is_whole = line.model.equation.rhs, line.model.direction, trial.alpha >= 1
     # Where the shift has just had to grow, a tenth of it would fail again.
     mu, decay = memory.mu, jnp.where(memory.indefinite, 2, _DECAY).astype(rhs.dtype)
     factor = jnp.fmin(1 / decay, abs(trial.residual).max() / abs(rhs).max())
     shift = jnp.where(is_whole, mu * factor, mu / abs(trial.alpha))
-    share = mu * direction @ (metric * direction) / -(rhs @ direction)
+    share = 1 + line.curvature / (rhs @ direction)  # of the shift, in the shifted matrix along δx
     # Along a symmetry, round-off moves x by eps/μ, and off the minimum by the square of that. So
     # the shift stays above √eps unless it slows the steps.
     is_slight = share < 0.1

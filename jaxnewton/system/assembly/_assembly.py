@@ -36,6 +36,10 @@ class Assembly(eqx.Module):
         """G(ξ)."""
 
     @abc.abstractmethod
+    def covector(self, base: Base) -> Points:
+        """F(x) in the surrounding space."""
+
+    @abc.abstractmethod
     def system(self, base: Base) -> tuple[Points, list[Array]]:
         """The right-hand side, and the entries of the matrix for each stencil."""
 

@@ -31,6 +31,9 @@ class PlainAssembly(Assembly):
     def residual(self, base: Base, xi: Points) -> Points:
         return self._at(base).G(xi)
 
+    def covector(self, base: Base) -> Points:
+        return self._at(base).covector()
+
     def system(self, base: Base) -> tuple[Points, list[Array]]:
         rhs, matrix = self._at(base).system()
         return rhs, [matrix[None]]

@@ -120,6 +120,12 @@ class TermAssembly(Assembly):
     def residual(self, base: Base, xi: Points) -> Points:
         return self._sum(base, [term.map(Transported.G, base, xi) for term in self.terms])
 
+    def covector(self, base: Base) -> Points:
+        totals = [jnp.zeros((f.count, *f.test_shape), base.x[0].dtype) for f in base.fields]
+        for term in self.terms:
+            totals = term.scatter(totals, term.map(Transported.covector, base))
+        return totals
+
     def system(self, base: Base) -> tuple[Points, list[Array]]:
         local = [term.system(base) for term in self.terms]
         return self._sum(base, [rhs for rhs, _ in local]), [matrix for _, matrix in local]
