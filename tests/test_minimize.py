@@ -94,6 +94,17 @@ def test_twelve_charges_form_an_icosahedron():
     assert jn.minimize(problem, solution.value).steps == 1
 
 
+@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)])
+def test_one_null_direction_whichever_sign_round_off_gives_it(dtype):
+    rng = np.random.default_rng(0)
+    bonds = rng.normal(size=11).astype(dtype)
+    term = jn.Term(lambda x, bond, _: -bond * x[0] @ x[1], segments(12), bonds)
+    spins = jn.Problem.from_energy(term, jn.Sphere(2))
+    for angles in rng.uniform(0, 2 * np.pi, (100, 12)).astype(dtype):
+        x = np.asarray(jn.minimize(spins, np.column_stack([np.cos(angles), np.sin(angles)])).value)
+        assert_allclose(x[1:], np.sign(bonds)[:, None] * x[:-1], atol=1e4 * np.finfo(dtype).eps)
+
+
 @pytest.mark.slow
 def test_solve_and_check_name_the_symmetry():
     problem, start = thomson.build(12)

@@ -71,7 +71,8 @@ class Shifted(Method):
         restarts = situation.equations_hold & (mu > 0) & ~memory.from_zero
         needs_care = ~state.careful & (mu > 0) & (slope < least) & definite
         searches = definite & ~restarts & ~needs_care
-        critical = situation.equations_hold & (situation.at_rest | situation.singular)
+        # Round-off can let a singular matrix pass for definite. Its step fails, and μ grows.
+        critical = situation.at_rest
         length = (model.lengths / scale.units).max()
         # Along a symmetry the curvature is of the size of the gradient. At a saddle it stays.
         flat = jnp.maximum(least / 2, jnp.where(critical, 0, 8 * slope))
