@@ -1,5 +1,7 @@
 """minimize, against known minima."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -193,3 +195,50 @@ def test_the_connection_on_a_sphere_is_the_normal_force():
     system, points, args = prepare(jn.Problem.from_energy(term, jn.Sphere(3)), x, None).inputs
     sums = jax.jit(lambda x: system.connection(x, args))(points)
     assert_allclose(sums, np.repeat(2 * x**2 @ weights, 2), rtol=1e-14)
+
+
+def test_a_flat_minimum_at_zero():
+    def powell(x, _):
+        squares = (x[0] + 10 * x[1]) ** 2 + 5 * (x[2] - x[3]) ** 2
+        return squares + (x[1] - 2 * x[2]) ** 4 + 10 * (x[0] - x[3]) ** 4
+
+    problem = jn.Problem.from_energy(powell, jn.Euclidean(4))
+    for start in 5 * np.random.default_rng(0).normal(size=(20, 4)):
+        assert abs(jn.minimize(problem, start, max_steps=100).value).max() < 1e-7
+
+
+@pytest.mark.slow
+def test_no_atom_of_a_cluster_is_flung_away():
+    def lennard_jones(x, *_):
+        square = jnp.sum((x[0] - x[1]) ** 2)
+        return square**-6 - 2 * square**-3
+
+    pairs = np.column_stack(np.triu_indices(7, 1))
+    cluster = jn.Problem.from_energy(jn.Term(lennard_jones, pairs), jn.Euclidean(3))
+    energies = []
+    for start in np.random.default_rng(0).normal(size=(60, 7, 3)):
+        x = np.asarray(jn.minimize(cluster, start).value)
+        energies.append(sum(float(lennard_jones(x[pair])) for pair in pairs))
+    # The lowest and the highest of the four minima of seven atoms.
+    assert_allclose([min(energies), max(energies)], [-16.505384, -15.533060], atol=1e-6)
+
+
+@pytest.mark.parametrize("method", [jn.solve, pytest.param(jn.minimize, marks=pytest.mark.slow)])
+def test_a_large_normal_force_is_round_off_also_near_an_axis(method):
+    problem = jn.Problem.from_energy(lambda x, A: x @ A @ x, jn.Sphere(3))
+    rng = np.random.default_rng(0)
+    for shift, size in itertools.product([1e3, 1e6, 1e9], np.geomspace(1e-12, 1e-2, 30)):
+        noise, start = size * rng.normal(size=(3, 3)), [1, 0, 0] + 0.1 * rng.normal(size=3)
+        A = np.diag([1.0, 2, 4]) + noise + noise.T
+        x = method(problem, start / np.linalg.norm(start), A + shift * np.eye(3)).value
+        assert_allclose(np.cross(x, np.linalg.eigh(A)[1][:, 0]), 0, atol=2e-14 * shift)
+
+
+@pytest.mark.slow
+def test_principal_components_with_ties():
+    problem = jn.Problem.from_energy(lambda X, d: -jnp.sum(d[:, None] * X**2), jn.Stiefel(5, 2))
+    rng = np.random.default_rng(0)
+    for _ in range(100):
+        d = rng.permutation([1, 3, *rng.integers(1, 4, 3)]) * 10.0 ** rng.integers(-20, 20)
+        X = np.asarray(jn.minimize(problem, np.linalg.qr(rng.normal(size=(5, 2)))[0], d).value)
+        assert_allclose(np.sum(d[:, None] * X**2), np.sort(d)[-2:].sum(), rtol=1e-14)

@@ -80,7 +80,7 @@ def _step(method: Method, task: Task, state: State, lean: bool) -> State:
     model = Model.of(equation, factors, options.norm, state.theta)
     situation = Situation.at_first_sight(model, scale, usable)
     if not lean:
-        situation = _examine(model, situation, task, state, is_last)
+        situation = _examine(model, situation, task, state, is_last, method.is_shifted(state))
         model = model._replace(noise=situation.round_off.step)  # type: ignore[union-attr]
     move = method.step(model, state, situation)
 
@@ -126,10 +126,12 @@ def _step(method: Method, task: Task, state: State, lean: bool) -> State:
     return choose(again, repeated, advanced)
 
 
-def _examine(model: Model, known: Situation, task: Task, state: State, is_last: Array) -> Situation:
+def _examine(
+    model: Model, known: Situation, task: Task, state: State, is_last: Array, is_shifted: Array
+) -> Situation:
     def examine() -> Situation:
         found = measure(model, known.scale, state.steps)
-        hold, solves, zeros = rest(model, known.scale, found, task.x0, is_last)
+        hold, solves, zeros = rest(model, known.scale, found, task.x0, is_last, is_shifted)
         singular = found.singular & ~known.tiny
         return known._replace(
             round_off=found,

@@ -82,6 +82,10 @@ class Method(eqx.Module):
     @abc.abstractmethod
     def step(self, model: Model, state: State, situation: Situation) -> Move: ...
 
+    def is_shifted(self, state: State) -> Any:
+        """Whether those are factors of a matrix that was made regular."""
+        return np.False_
+
     def is_first(self, state: State) -> Any:
         """Whether this is still the iteration that began at the start."""
         return np.True_

@@ -101,14 +101,19 @@ def measure(model: Model, scale: Scale, seed: Array) -> RoundOff:
     error = eps * abs(model.factors.estimate(of_step * probe(sizes.shape, sizes.dtype, 1)))
     singular = ~(error <= SINGULAR * (sizes.max() + model.lengths.max())).all()
 
+    # The right-hand side tests a normal force with a rounded basis. G projects that error away.
+    leak = eps * sizes * equation.system.connection(equation.x, equation.args)
+
     def add_sample(state: tuple[RoundOff, Array]) -> Any:
         before, count = state
-        noise, response = _sample(equation, eps * sizes, _MOST_SAMPLES * seed + count)
+        number = _MOST_SAMPLES * seed + count
+        noise, response = _sample(equation, eps * sizes, number)
+        noise += leak * probe(sizes.shape, sizes.dtype, 2 * number + 1)
         noise = jnp.nan_to_num(noise, posinf=0, neginf=0)
         shift = jnp.nan_to_num(abs(model.factors.estimate(noise)))
         found = before._replace(
             residual=jnp.maximum(before.residual, _IN_SAMPLE * abs(noise)),
-            ceiling=jnp.fmax(before.ceiling, 8 * response),
+            ceiling=jnp.fmax(before.ceiling, 8 * response + _IN_SAMPLE * leak),
             step=jnp.maximum(before.step, _IN_SAMPLE * shift),
         )
         explained = (abs(equation.rhs) <= found.floor(of_x)).all()

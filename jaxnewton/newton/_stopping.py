@@ -57,7 +57,7 @@ def step_converges(
 
 
 def rest(
-    model: Model, scale: Scale, found: RoundOff, x0: Points, is_last: Array
+    model: Model, scale: Scale, found: RoundOff, x0: Points, is_last: Array, is_shifted: Array
 ) -> tuple[Array, Array, Array]:
     """The same test of x itself, for when the step from it may be all noise.
 
@@ -85,5 +85,7 @@ def rest(
         vanishing &= when(vanishing.any() & ~holds.all(), zero_is_root, jnp.array(False))
     lengths = system.lengths(jnp.where(vanishing, 0, model.direction))
     hold = holds.all() | vanishing.any()
+    # A shifted step only creeps towards a flat minimum. At zero it stops as it would elsewhere.
+    scale = scale._replace(now=jnp.where(is_shifted, scale.peak, scale.now))
     solves = hold & (lengths <= step_floor(equation, scale, found)).all()
     return hold, solves, vanishing

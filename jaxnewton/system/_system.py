@@ -141,6 +141,15 @@ class System(eqx.Module):
             ]
         )
 
+    def at_curved_nodes(self, vector: Array) -> Array:
+        """For each unknown, the largest entry of its node. A Euclidean entry keeps its own."""
+        return flatten(
+            [
+                c if field.is_flat else jnp.repeat(c.max(axis=1), field.dim)
+                for field, c in zip(self.fields, self.split(vector), strict=True)
+            ]
+        )
+
     def spread(self, by_field: Any) -> Array:
         """For each unknown, the value of its field."""
         pairs = zip(self.fields, by_field, strict=True)
@@ -184,6 +193,9 @@ class System(eqx.Module):
 
     def connection(self, x: Points, args: list[Array]) -> Array:
         """The absolute row sums of the transport's part in the matrix: F(x) on its derivative."""
+
+        if not self.curved.any():
+            return self.zero()
 
         def row_sums(field: Field, y: Array, force: Array) -> Array:
             def tested(k: Array, c: Array) -> Array:

@@ -44,7 +44,7 @@ class Line(NamedTuple):
     probes: Array  # whether x is a critical point, so that either sign of d may lead down
     is_tiny: Array  # whether d is a Newton step that the energy may not feel
 
-    def search(self, once: Array) -> Found:
+    def search(self, once: Array, has_doubled: Array) -> Found:
         """First along the line, then by quasi-Newton rounds. One loop compiles one evaluation."""
         rhs, d = self.model.equation.rhs, self.model.direction
         origin = Sample(jnp.zeros_like(d), rhs, d)
@@ -55,7 +55,7 @@ class Line(NamedTuple):
             drop = self.here - self.energy(trial.x)
             sample = Sample(step, trial.residual, simplified + (1 - alpha) * d)
 
-            found, is_better, alpha, stays = self._judge(trial, drop, best)
+            found, is_better, alpha, stays = self._judge(trial, drop, best, has_doubled)
             is_better = jnp.where(has_left, drop > best.drop, is_better)
             further = trial._replace(alpha=best.trial.alpha, theta=best.trial.theta)
             found = choose(has_left, Found(further, drop, best.is_good), found)
@@ -63,7 +63,8 @@ class Line(NamedTuple):
             begun = choose(is_better, Walk.between(origin, sample), walk)
             walk = choose(has_left, walk.after(sample, is_better), begun)
 
-            stays, change = stays & ~has_left, walk.change()
+            stays &= ~has_left
+            change = walk.share * self._bounded(walk.change(), best.trial.alpha)
             walks = best.is_good & ~self.curves & ~self.probes
             walks &= walk.promises(change, jnp.maximum(_WORTH_A_ROUND * best.drop, self.noise))
             alpha, step = choose(stays, (alpha, alpha * d), (1, walk.last.place + change))
@@ -73,7 +74,14 @@ class Line(NamedTuple):
         start = _Search(Found.nothing(self.model), one, d, nowhere, jnp.array(False))
         return repeat(try_step, start).best
 
-    def _judge(self, trial: Trial, drop: Array, best: Found) -> tuple[Found, Array, Array, Array]:
+    def _bounded(self, change: Array, alpha: Array) -> Array:
+        """No longer than the step on the line: the energy may not feel a node that flies off."""
+        lengths, limit = self.model.equation.system.lengths(change), alpha * self.model.lengths
+        return change * jnp.where(lengths > limit, limit / lengths, 1).min()
+
+    def _judge(
+        self, trial: Trial, drop: Array, best: Found, has_doubled: Array
+    ) -> tuple[Found, Array, Array, Array]:
         """From α = 1, halve until the energy falls enough, or double while it falls further.
 
         Returns the verdict on a trial, whether to keep it, the next α, and whether to try that.
@@ -93,6 +101,8 @@ class Line(NamedTuple):
         better = good & (~best.is_good | (drop > 1.01 * best.drop))
         has_more = (drop > 0.75 * promise) & (3 * alpha * curvature < 2 * slope)
         has_more |= (drop > 1.1 * promise) & (drop > self.noise)
+        # A doubled step leaves the error of the stiff modes. A whole one must remove it in between.
+        has_more &= (drop > self.noise) | ~has_doubled
         doubles = better & has_more & (alpha >= 1) & (alpha < 1 / eps) & jnp.isfinite(drop)
         shortest = jnp.where(self.probes, _SHORTEST_PROBE, _SHORTEST_NEWTON)
         halves = ~good & ~best.is_good & (abs(alpha) > jnp.where(self.curves, eps, shortest))

@@ -39,7 +39,7 @@ class Walk(NamedTuple):
         rho = jnp.where(s @ y > 0, 1 / (s @ y), 0)
         along = rho * (s @ self.last.gradient)
         rest = self.last.downhill - along * turn
-        return self.share * (rest - (along + rho * (y @ rest)) * s)
+        return rest - (along + rho * (y @ rest)) * s
 
     def after(self, sample: Sample, is_lower: Array) -> "Walk":
         walk = choose(

@@ -36,6 +36,7 @@ class _Memory(NamedTuple):
     unshifted: Array  # whether to try μ = 0 before that
     indefinite: Array  # whether a smaller μ has failed to make the matrix at this x definite
     from_zero: Array  # whether μ has grown from zero at this x
+    has_held: Array  # whether the equations held at the last try
     last_length: Array
     depth: Array  # the size of the energy at the start and after one step
     reach: Array  # and that of x
@@ -50,7 +51,7 @@ class Shifted(Method):
 
     def memory(self, x: Points) -> _Memory:
         zero, inf = np.array([0, np.inf], x[0].dtype)
-        return _Memory(zero, np.True_, np.False_, np.True_, inf, inf, inf)  # type: ignore[arg-type]
+        return _Memory(zero, np.True_, np.False_, np.True_, np.True_, inf, inf, inf)  # type: ignore[arg-type]
 
     def factor(self, equation: Equation, state: State, scale: Scale) -> tuple[Factors, Array]:
         system, mu, (metric, slope) = equation.system, state.memory.mu, _metric(equation, scale)
@@ -60,6 +61,9 @@ class Shifted(Method):
             shift += share * jnp.fmin(system.connection(equation.x, equation.args), metric)
         return system.plan.factor_definite(equation.operator, shift)
 
+    def is_shifted(self, state: State) -> Array:
+        return state.memory.mu > 0
+
     def step(self, model: Model, state: State, situation: Situation) -> Move:
         equation, scale, memory = model.equation, situation.scale, state.memory
         metric, slope = _metric(equation, scale)
@@ -68,11 +72,12 @@ class Shifted(Method):
         is_newton = (mu == 0) & ~situation.singular
 
         # A large shift hides both the error and the curvature. So at the end, begin from zero.
-        restarts = situation.equations_hold & (mu > 0) & ~memory.from_zero
+        ends = situation.equations_hold & (memory.has_held | _hold_well(equation, situation))
+        restarts = ends & (mu > 0) & ~memory.from_zero
         needs_care = ~state.careful & (mu > 0) & (slope < least) & definite
         searches = definite & ~restarts & ~needs_care
         # Round-off can let a singular matrix pass for definite. Its step fails, and μ grows.
-        critical = situation.at_rest
+        critical = ends & situation.at_rest
         length = (model.lengths / scale.units).max()
         # Along a symmetry the curvature is of the size of the gradient. At a saddle it stays.
         flat = jnp.maximum(least / 2, jnp.where(critical, 0, 8 * slope))
@@ -80,13 +85,16 @@ class Shifted(Method):
         sinks &= length < memory.last_length.clip(max=0.01)
         explores = searches & (critical | sinks)
         line = self._line(model, situation, metric, mu, flat, explores, critical)
-        once = is_newton & situation.tiny & ~state.careful
-        trial, drop, accepted = when(searches, lambda: line.search(once), Found.nothing(model))
+        may_be_noise = situation.tiny & ~state.careful
+        once = is_newton & may_be_noise
+        trial, drop, accepted = when(
+            searches, lambda: line.search(once, state.alpha > 1), Found.nothing(model)
+        )
 
         settles = searches & critical & ~accepted
         cause = _cause(line, drop, metric, scale, memory, state.steps)
         hopeless = (cause != Status.DAMPING_TOO_SMALL.value) | ~(mu <= 1 / scale.eps)
-        again = ~(accepted | settles | hopeless | needs_care | searches & once)
+        again = ~(accepted | settles | hopeless | needs_care | searches & may_be_noise)
 
         raised = jnp.maximum(_GROWTH * mu, jnp.maximum(slope, least))
         raised = jnp.where(memory.unshifted & (memory.shift > 0), memory.shift, raised)
@@ -95,18 +103,25 @@ class Shifted(Method):
             unshifted=restarts,
             indefinite=(memory.indefinite | ~definite) & ~restarts,
             from_zero=memory.from_zero | restarts,
+            has_held=memory.has_held | situation.equations_hold,
         )
-        depth = jnp.where(state.steps == 0, abs(line.here) + abs(drop), memory.depth)
-        reach = jnp.where(state.steps <= 1, scale.peak.max(), memory.reach)
-        shift, unshifted = choose(
-            line.curves, (mu, np.False_), _lowered(line, trial, memory, least)
+        lowered = _lowered(line, trial, memory, least)
+        shift, unshifted = choose(line.curves, (mu, np.False_), lowered)
+        advanced = _Memory(
+            shift,
+            unshifted,
+            indefinite=jnp.array(False),
+            from_zero=shift == 0,
+            has_held=situation.equations_hold,
+            last_length=length,
+            depth=jnp.where(state.steps == 0, abs(line.here) + abs(drop), memory.depth),
+            reach=jnp.where(state.steps <= 1, scale.peak.max(), memory.reach),
         )
-        advanced = _Memory(shift, unshifted, jnp.array(False), shift == 0, length, depth, reach)
         return Move(
             trial,
             jnp.where(line.curves, Kind.CURVATURE, jnp.where(mu > 0, Kind.SHIFTED, Kind.FULL)),
             accepted & ~hopeless,
-            state.alpha,
+            trial.alpha,
             choose(again, retry, advanced),
             again,
             cause,
@@ -143,10 +158,18 @@ class Shifted(Method):
         return Line(model, energy, here, along, noise, curves, critical, is_tiny)
 
 
+def _hold_well(equation: Equation, situation: Situation) -> Array:
+    """Equations that only just hold get one more step, as noise along a symmetry hides its gain."""
+    assert situation.round_off is not None
+    return (16 * abs(equation.rhs) <= situation.round_off.floor(situation.round_off.of_x)).all()
+
+
 def _metric(equation: Equation, scale: Scale) -> tuple[Array, Array]:
     """D, raised so that μ = 1 gives no step longer than x; and the gradient's size beside it."""
     units = equation.system.spread(scale.units)
     terms = jnp.maximum(equation.bound(units), abs(equation.rhs))
+    # A symmetry within a node, as of a frame, may be one coordinate, whose row is all but zero.
+    terms = jnp.maximum(terms, equation.system.at_curved_nodes(terms) / 100)
     largest = jnp.where(terms.max() > 0, terms.max(), 1)
     metric = equation.system.masked(jnp.where(terms == 0, largest, terms) / units)
     return metric, abs(equation.rhs).max() / largest
