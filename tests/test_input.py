@@ -5,10 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import skfem
 from numpy.testing import assert_allclose
 from support import geodesic_terms, segments
 
 import jaxnewton as jn
+from jaxnewton import fem
 
 A = np.diag([1.0, 2.0, 3.0])
 POLE = np.array([0.0, 0.0, 1.0])
@@ -141,3 +143,36 @@ REFUSALS = {
 def test_refusals(message):
     with pytest.raises((ValueError, TypeError), match=message):
         REFUSALS[message]()
+
+
+def too_few(x):
+    return x
+
+
+LINE = fem.Space(skfem.MeshLine(), jn.Euclidean())
+
+
+@pytest.mark.parametrize(
+    ("problem", "names"),
+    [
+        (jn.Problem(too_few, jn.Euclidean()), "x, e, args"),
+        (jn.Problem.from_energy(too_few, jn.Euclidean()), "x, args"),
+        (jn.Problem.from_vector_field(too_few, jn.Euclidean()), "x, args"),
+        (jn.Problem(jn.Term(too_few, [0, 1]), jn.Euclidean()), "x, e, data_row, args"),
+        (jn.Problem.from_energy(jn.Term(too_few, [0, 1]), jn.Euclidean()), "x, data_row, args"),
+        (fem.weak_form(too_few, LINE), "u, v, point, args"),
+        (
+            fem.energy(fem.Integral(too_few, boundary="boundary", normal=True), LINE),
+            "u, point, args, normal",
+        ),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_function_that_misfits_is_told_its_arguments(problem, names):
+    with pytest.raises(TypeError, match=rf"must take \({names}\), but too_few"):
+        jn.solve(problem, [0.0, 1.0])
+
+
+def test_a_type_error_within_a_function_is_left_as_it_is():
+    with pytest.raises(TypeError, match=r"^too_few\(\) takes"):
+        jn.solve(jn.Problem(lambda x, e, _: too_few(x, e), jn.Euclidean()), 1.0)

@@ -71,7 +71,7 @@ def follow_path(
     if len(lengths) != 1 or 0 in lengths:
         raise ValueError(
             "The arrays of args_path must share a leading axis with one entry for each point of "
-            f"the path, but their lengths are {sorted(lengths)}."
+            f"the path, but their lengths are {sorted(lengths)}. A tuple is no array."
         )
     if not isinstance(max_halvings, int) or not 0 <= max_halvings <= 20:
         raise ValueError(f"max_halvings must be an integer from 0 to 20, but is {max_halvings!r}.")

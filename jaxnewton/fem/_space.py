@@ -51,7 +51,10 @@ class Space:
     ) -> None:
         validate(mesh)
         if not isinstance(manifold, Manifold):
-            raise TypeError(f"A Space takes one manifold, not {manifold!r}. Mix a dict of spaces.")
+            raise TypeError(
+                f"A Space takes one manifold, such as Sphere(3), not {manifold!r}. "
+                "For several, use a dict of spaces."
+            )
         if degree not in (0, 1, 2):
             raise ValueError(f"degree must be 0, 1 or 2, but is {degree!r}.")
         self.mesh, self.manifold, self.degree, self.projected = mesh, manifold, degree, projected

@@ -5,7 +5,7 @@ from ._field import Points
 from ._inputs import distribute, lists_as_arrays
 from ._linearize import WRONG_COUPLING, linearize, multiplier
 from ._prepare import NO_FACTORS, Flat, Prepared, prepare
-from ._problem import Known, Problem, Term, as_arrays, energy_of, scalar
+from ._problem import Known, Problem, Term, as_arrays, called, energy_of, scalar
 from ._residual import probe
 from ._singular import SINGULAR, SYMMETRY, null_directions, null_directions_in_words, sensitivity
 from ._system import System
@@ -28,6 +28,7 @@ __all__ = [
     "System",
     "Term",
     "as_arrays",
+    "called",
     "check",
     "distribute",
     "energy_of",

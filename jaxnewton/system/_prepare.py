@@ -87,7 +87,8 @@ _cache: dict[int, tuple[Any, dict[Any, _Built]]] = {}
 
 def prepare(problem: Problem, x: Any, args: Any, solver: LinearSolver | None = None) -> Prepared:
     if not isinstance(problem, Problem):
-        raise TypeError(f"Expected a Problem, but got {type(problem).__name__}.")
+        hint = " Wrap it in Problem or Problem.from_energy, with a manifold." * callable(problem)
+        raise TypeError(f"Expected a Problem, but got {type(problem).__name__}.{hint}")
     if not isinstance(solver, LinearSolver | None):
         raise TypeError(f"linear_solver must be a solver such as SparseLU(), not {solver!r}.")
     if id(problem) not in _cache:

@@ -185,12 +185,22 @@ def as_arrays(tree: Any) -> Any:
     return jax.tree.map(convert, tree, is_leaf=_is_array_like)
 
 
+def called(function: Callable[..., Any], name: str, **arguments: Any) -> Any:
+    """The user's function of these values, in order. Their names explain a call that misfits."""
+    try:
+        return function(*arguments.values())
+    except TypeError as error:
+        if error.__traceback__ and error.__traceback__.tb_next:  # from within the function
+            raise
+        raise TypeError(f"The {name} must take ({', '.join(arguments)}), but {error}.") from None
+
+
 def scalar(value: Any, name: str) -> Array:
     is_number = isinstance(value, Array | np.ndarray | np.generic | float | int)
     if not is_number or jnp.shape(value) != () or jnp.iscomplexobj(value):
         found = jax.typeof(value).str_short() if is_number else type(value).__name__
         raise ValueError(
-            f"The {name} must return a real scalar, but returned {found}. Sum over the nodes, and "
+            f"The {name} must return a real scalar, but returned {found}. Sum its entries, or "
             "pair a vector of equations with the test vector: jnp.vdot(equations, e)."
         )
     return jnp.asarray(value)
@@ -201,7 +211,8 @@ class _Derivative(eqx.Module):
 
     def __call__(self, x: Any, e: Any, *rest: Any) -> Array:
         def energy(x: Any) -> Array:
-            return 1.0 * scalar(self.energy(x, *rest), "energy")
+            named = dict(zip(["data_row", "args"][-len(rest) :], rest, strict=True))
+            return 1.0 * scalar(called(self.energy, "energy", x=x, **named), "energy")
 
         try:  # within a jit, so that a failure leaves nothing in the trace
             gradient = jax.jit(jax.grad(energy), inline=True)(x)
@@ -224,7 +235,8 @@ class _Pairing(eqx.Module):
                 *(a.reshape(-1, *manifold.shape) for a in (y, v, e))
             ).sum()
 
-        pairs = jax.tree.map(pair, self.manifold, x, self.field(x, args), e, is_leaf=is_manifold)
+        field = called(self.field, "vector field", x=x, args=args)
+        pairs = jax.tree.map(pair, self.manifold, x, field, e, is_leaf=is_manifold)
         return jax.tree.reduce(jnp.add, pairs)
 
 

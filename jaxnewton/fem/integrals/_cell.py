@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ...geometry import Manifold
-from ...system import Known, Rows, scalar
+from ...system import Known, Rows, called, scalar
 from .._known import fields_in, with_fields
 from .._space import Jet
 from ._domain import shape_functions
@@ -61,9 +61,10 @@ class Cell(eqx.Module):
         self, unknown: Any, known: list[Jet], point: Array, normal: Any, data: Any, args: Any
     ) -> Array:
         """The integrand at one point."""
-        functions = map(self.tree.unflatten, unknown)
-        last = [own for own in (normal, data) if own is not None]
-        return self.checked(self.integrand(*functions, point, with_fields(args, known), *last))
+        given = dict(zip("uv", map(self.tree.unflatten, unknown), strict=False))
+        given |= {"point": point, "args": with_fields(args, known)}
+        given |= {k: v for k, v in {"normal": normal, "cell_row": data}.items() if v is not None}
+        return self.checked(called(self.integrand, "integrand", **given))
 
     def projected(self, *unknown: list[Jet]) -> Any:
         return [list(map(_projected, self.manifolds, jets)) for jets in unknown]

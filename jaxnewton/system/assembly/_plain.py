@@ -14,7 +14,7 @@ from ...kernels import Index, Staged, Style, as_index, stage
 from ...linalg import Stencil
 from .._field import Field, Points
 from .._inputs import Arguments
-from .._problem import scalar
+from .._problem import called, scalar
 from .._residual import Transported, flatten, probe, unflatten
 from ._assembly import Assembly, Base, is_homogeneous
 from ._colouring import colour
@@ -142,7 +142,8 @@ def make_plain(
 ) -> tuple[PlainAssembly, list[Stencil]]:
     def function(x: Points, e: Points, numbers: list[Array]) -> Array:
         x, e = (tree.unflatten(map(Field.shaped, fields, nodal)) for nodal in (x, e))
-        return scalar(residual(x, e, arguments.rebuild(numbers)), "residual").astype(dtype)
+        value = called(residual, "residual", x=x, e=e, args=arguments.rebuild(numbers))
+        return scalar(value, "residual").astype(dtype)
 
     x = [jax.ShapeDtypeStruct((field.count, *field.point_shape), dtype) for field in fields]
     e = [jax.ShapeDtypeStruct((field.count, *field.test_shape), dtype) for field in fields]

@@ -14,7 +14,7 @@ from ...kernels import Index, Staged, Style, as_index, map_rows, on_device, prod
 from ...linalg import Stencil
 from .._field import Field, Points
 from .._inputs import Arguments, distribute
-from .._problem import Term, scalar
+from .._problem import Term, called, scalar
 from .._residual import Transported
 from ._assembly import Assembly, Base, is_homogeneous
 from ._quadrature import Pointwise, QuadratureTerm
@@ -204,7 +204,8 @@ def _make_elements(
 
     def staged(own: Callable[..., Any], counts: list[int], row: Any) -> Staged:
         def function(x: Points, e: Points, row: Any, numbers: list[Array]) -> Array:
-            value = own(as_tree(x), as_tree(e), row, arguments.rebuild(numbers))
+            x, e, args = as_tree(x), as_tree(e), arguments.rebuild(numbers)
+            value = called(own, "function of a Term", x=x, e=e, data_row=row, args=args)
             return scalar(value, "function of a Term").astype(dtype)
 
         pairs = [(count, fields[i]) for count, i in zip(counts, used, strict=True)]
