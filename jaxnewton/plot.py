@@ -16,7 +16,7 @@ except ImportError as error:
 
 from .continuation import Branch
 from .fem import Space
-from .fem._mesh import cut_open
+from .fem.meshes import cut_open
 from .newton import Solution
 
 __all__ = ["branch", "convergence", "curves", "damping", "direction_field", "sphere_curves"]

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..kernels import Static, compiled, is_eager
+from ..kernels import Static, choose, compiled, is_eager, when
 from ..linalg import LinearSolver, host_errors
 from ..newton import (
     BAD_INPUT,
@@ -27,7 +27,6 @@ from ..newton import (
     Status,
     Task,
     amend,
-    choose,
     differentiable,
     is_among,
     make_options,
@@ -35,7 +34,6 @@ from ..newton import (
     newton,
     papers_method,
     raise_on_failure,
-    when,
 )
 from ..system import Flat, Points, Problem, System, lists_as_arrays, prepare
 from ._stride import End, compare, length, never_turns, room_to_fold

@@ -10,8 +10,7 @@ from jax import Array
 
 from ..geometry import Euclidean
 from ..kernels import Staged, compiled, stage
-from ._mesh import Parts, as_names, boundaries, key_of, keys_of, named
-from ._node_sets import in_node_set, on_facets
+from .meshes import Parts, as_names, boundaries, in_node_set, key_of, keys_of, named, on_facets
 
 
 def fixed_mask(space: Any, fixed: Any) -> np.ndarray:

@@ -12,11 +12,22 @@ from jax.typing import ArrayLike
 
 from ..geometry import Euclidean, Manifold
 from ._fixed import at_points, fixed_mask
-from ._locate import ROUND_OFF, SAGITTA, Locator
-from ._mesh import cut_open, left_inverse, mapped, validate
-from ._periodic import as_shifts, joined, numbered, own_shifts
-from ._reference import element, tabulate
-from ._seams import seams
+from .meshes import (
+    ROUND_OFF,
+    SAGITTA,
+    Locator,
+    as_shifts,
+    cut_open,
+    element,
+    joined,
+    left_inverse,
+    mapped,
+    numbered,
+    own_shifts,
+    seams,
+    tabulate,
+    validate,
+)
 
 
 class Jet(NamedTuple):

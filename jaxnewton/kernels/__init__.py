@@ -1,5 +1,6 @@
 """Fast evaluation of small functions over many rows. Knows nothing of Newton's method."""
 
+from ._control import choose, repeat, when
 from ._fusion import fused, platform
 from ._index import Index, Listed, as_index, at, span_start
 from ._jitter import jittered
@@ -17,6 +18,7 @@ __all__ = [
     "Style",
     "as_index",
     "at",
+    "choose",
     "compiled",
     "full_precision",
     "fused",
@@ -28,6 +30,8 @@ __all__ = [
     "on_device",
     "platform",
     "products",
+    "repeat",
     "span_start",
     "stage",
+    "when",
 ]

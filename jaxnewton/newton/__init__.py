@@ -1,6 +1,5 @@
 """Newton's method: one loop, and the methods that it drives."""
 
-from ._control import choose, repeat, when
 from ._implicit import Inputs, differentiable
 from ._loop import Task, newton
 from ._method import Method
@@ -28,7 +27,6 @@ __all__ = [
     "Status",
     "Task",
     "amend",
-    "choose",
     "differentiable",
     "is_among",
     "make_options",
@@ -36,8 +34,6 @@ __all__ = [
     "newton",
     "papers_method",
     "raise_on_failure",
-    "repeat",
     "run",
     "solve",
-    "when",
 ]

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..kernels import choose, when
 from ..system import Points, System
-from ._control import choose, when
 from ._diagnosis import diagnose
 from ._method import Method, Move, Situation, State
 from ._model import Equation, Model

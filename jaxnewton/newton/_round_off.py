@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..kernels import jittered
+from ..kernels import jittered, repeat
 from ..system import SINGULAR, Points, System, probe
-from ._control import repeat
 from ._model import Equation, Model
 
 # How many times its round-off a quantity may be, and still count as nothing else.

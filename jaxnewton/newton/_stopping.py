@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..kernels import when
 from ..system import Points
-from ._control import when
 from ._model import Model, Trial
 from ._round_off import RoundOff, Scale, last_places, step_floor
 

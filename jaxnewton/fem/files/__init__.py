@@ -1,4 +1,4 @@
-"""Mesh files. The reader of a format gives a `Listing`, and `_assemble` makes a mesh of it."""
+"""Mesh files. The reader of a format gives a `Listing`, and `building` makes a mesh of it."""
 
 from ._read import read_mesh
 from ._restart import read_vtu

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._rows import distinct
+from ..meshes import distinct
 from ._errors import damaged, unsupported
 from ._shapes import SHAPES, SIZES
 

@@ -6,9 +6,9 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from ._assemble import assemble
 from ._detect import read_listing
 from ._errors import Refusal
+from .building import assemble
 
 
 def read_mesh(path: str | os.PathLike[str], *, regions: str | None = None) -> Any:

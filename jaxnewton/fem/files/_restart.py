@@ -15,10 +15,8 @@ from scipy.spatial import KDTree
 
 from ...geometry import Euclidean
 from .._forms import listed_spaces
-from .._mesh import cell_nodes, coincidence, is_folded, match
-from .._periodic import numbered
-from .._reference import CELL_TYPES, file_order
 from .._space import Space
+from ..meshes import CELL_TYPES, cell_nodes, coincidence, file_order, is_folded, match, numbered
 from ._detect import content_of, parsing
 from ._errors import Refusal
 from ._input import beside

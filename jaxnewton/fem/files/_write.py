@@ -10,10 +10,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._forms import listed_spaces
-from .._mesh import cut_open, mapped
-from .._periodic import Nodes, numbered
-from .._reference import CELL_TYPES, element, file_order
 from .._space import Space
+from ..meshes import CELL_TYPES, Nodes, cut_open, element, file_order, mapped, numbered
 from .vtk import Grid, write_collection, write_grid
 
 

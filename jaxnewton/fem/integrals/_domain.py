@@ -6,9 +6,17 @@ from typing import Any
 import numpy as np
 
 from .._global import Global
-from .._mesh import boundaries, left_inverse, mapped, measure, named
-from .._reference import facet_frames, quadrature_rule, tabulate
 from .._space import Space
+from ..meshes import (
+    boundaries,
+    facet_frames,
+    left_inverse,
+    mapped,
+    measure,
+    named,
+    quadrature_rule,
+    tabulate,
+)
 from ._normals import cell_normals, facet_normals
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._control import repeat
+from ...kernels import repeat
 from .._method import Method, Move, Situation, State
 from .._model import Model, Trial
 from .._status import Kind

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...kernels import choose, when
 from ...system import Points
-from .._control import choose, when
 from .._method import Move, Situation, State
 from .._model import Model
 from .._status import BAD_INPUT, RUNNING, Kind, Status, first_that_holds, is_among

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ...kernels import choose, repeat
 from ...system import Points
-from .._control import choose, repeat
 from .._model import Model, Trial
 from ._quasi_newton import Sample, Walk
 

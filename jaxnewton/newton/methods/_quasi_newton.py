@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._control import choose
+from ...kernels import choose
 
 _MOST_ROUNDS = 8
 _SHORTEST = 1 / 4

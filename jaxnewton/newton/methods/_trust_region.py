@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._control import choose, repeat, when
+from ...kernels import choose, repeat, when
 from .._model import Model, Trial
 
 _VECTORS, _BY_SOLVES = 14, 4

@@ -5,12 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._file_mesh import mesh_type, placed
-from .._mesh import validate
-from .._reference import CELL_TYPES, file_order
-from .._rows import distinct, union
-from ._errors import Refusal, damaged
-from ._listing import Block, Listing
+from ...meshes import CELL_TYPES, distinct, file_order, mesh_type, placed, union, validate
+from .._errors import Refusal, damaged
+from .._listing import Block, Listing
 from ._names import grouped, name_lower_parts, parts_of
 from ._quadratic import completed
 from ._split import is_irregular, simplices

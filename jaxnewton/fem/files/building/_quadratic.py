@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._rows import distinct
-from ._listing import Block
-from ._shapes import SHAPES
+from ...meshes import distinct
+from .._listing import Block
+from .._shapes import SHAPES
 
 # In the middle of an edge, a face and a cube, the serendipity element gives these weights to the
 # corners and to the midpoints of edges around it.

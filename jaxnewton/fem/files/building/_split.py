@@ -6,9 +6,9 @@ faces that lack it, which cuts the other faces from that corner too.
 
 import numpy as np
 
-from ._errors import Refusal
-from ._listing import Block, by_value
-from ._shapes import SHAPES, SIMPLICES
+from .._errors import Refusal
+from .._listing import Block, by_value
+from .._shapes import SHAPES, SIMPLICES
 
 
 def simplices(block: Block, points: np.ndarray) -> Block:

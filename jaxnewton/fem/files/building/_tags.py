@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
-from ._errors import Refusal
-from ._listing import Listing, by_value
+from .._errors import Refusal
+from .._listing import Listing, by_value
 
 # Names are compared in lower case, with letters only.
 _CONVENTIONAL = re.compile(

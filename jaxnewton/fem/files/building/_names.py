@@ -5,11 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._mesh import Parts
-from .._node_sets import on_facets
-from .._rows import find, union
-from ._errors import Refusal, damaged
-from ._listing import Block, Listing
+from ...meshes import Parts, find, on_facets, union
+from .._errors import Refusal, damaged
+from .._listing import Block, Listing
 from ._split import fan
 
 
