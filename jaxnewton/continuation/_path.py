@@ -19,9 +19,10 @@ from ..newton import (
     RUNNING,
     TOO_LEAN,
     AffineCovariant,
-    Equation,
+    Gleaner,
     Inputs,
     Method,
+    Model,
     Options,
     Solution,
     Status,
@@ -169,18 +170,12 @@ def _follow(
             share, args = t - progress.covered, _between(source, target, t)
             guess = system.retract(old.x, share * old.slopes[0])
             guess = choose((index > 0) & (system.first_stray(guess)[0] < 0), guess, old.x)
-            last = newton(method, Task(system, guess, args, quiet), lean)
-
             ways = _difference(source, target, beyond)
-            equation = functools.partial(Equation.at, system, args, last.value)
-            new, stays, too_lean = when(
-                last.converged,
-                lambda: _arrive(equation(), old, ways, share, share / 2 < shortest),
-                (old, jnp.array(True), jnp.array(False)),
-            )
+            arrive = functools.partial(_arrive, old, ways, share, share / 2 < shortest)
+            gleaner = Gleaner(arrive, (old, jnp.array(True)))
+            last, (new, stays) = newton(method, Task(system, guess, args, quiet), lean, gleaner)
             stays |= is_leap & (progress.covered == 0)
-            code = _cause(last.status, stays, old, system, share, index)
-            last = amend(last, _code=jnp.where(too_lean, np.int32(TOO_LEAN), code))
+            last = amend(last, _code=_cause(last.status, stays, old, system, share, index))
             if options.verbose:
                 jax.debug.callback(_print_stride, index, t, last.steps, last.status)
             hopeless = (index == 0) | is_among(last.status, *BAD_INPUT) | (last.status <= RUNNING)
@@ -202,25 +197,32 @@ def _follow(
 
 
 def _arrive(
-    equation: Equation, old: _Point, ways: list[Any], share: Array, is_shortest: Array
-) -> tuple[_Point, Array, Array]:
-    """The new point with its tangents, whether it is on the old one's branch, and `too_lean`."""
+    old: _Point,
+    ways: list[Any],
+    share: Array,
+    is_shortest: Array,
+    model: Model,
+    end: Points,
+    error: Array,
+) -> tuple[_Point, Array]:
+    """The new point with its tangents, and whether it is on the branch of the old one."""
+    equation, factors = model.equation, model.factors
     system, args, x = equation[:3]
-    factors = system.plan.factor(equation.operator)
 
     def pull(way: list[Any]) -> Array:
         """∂F/∂args along a way. The tangent solves Q*∘F' δx + that = 0."""
         change = eqx.filter_jvp(lambda a: system.plain().residual(x, x, a), (args,), (way,))[1]
         return system.zero() if change is None else change
 
-    pulls = lax.map(pull, ways) if jax.tree.leaves(ways) else jnp.stack([system.zero()] * 2)
-    solved = -lax.map(factors.solve, jnp.vstack([pulls, equation.rhs[None]]))
-    ends = _end(system, old.x, share * old.slopes[0]), _end(system, x, share * solved[0])
-    near_fold = _is_near_fold(old, ends[0])
-    plausible, odd = compare(*ends, system.lengths(solved[2]), is_shortest, near_fold)
+    def slope(way: list[Any]) -> Array:
+        return system.coordinates(end, system.tangent(x, -factors.solve(pull(way))))
+
+    slopes = lax.map(slope, ways) if jax.tree.leaves(ways) else jnp.stack([system.zero()] * 2)
+    ends = _end(system, old.x, share * old.slopes[0]), _end(system, end, share * slopes[0])
+    plausible, odd = compare(*ends, error, is_shortest, _is_near_fold(old, ends[0]))
     suspect = plausible & jnp.array([own.any() for own in odd]).any()
     stays = when(suspect, lambda: never_turns(*ends, odd, equation, factors), plausible)
-    return _Point(x, solved[:2], room_to_fold(*ends)), factors.release(stays), factors.too_lean
+    return _Point(end, slopes, room_to_fold(*ends)), stays
 
 
 def _end(system: System, x: Points, step: Array) -> End:

@@ -70,7 +70,7 @@ def _minimize(
     system = of_system.unflatten(arrays)
     inputs = Inputs(system, system.points(x0), args)
     method = Shifted(of_energy.unflatten(lax.stop_gradient(energy_arrays)))
-    solution = newton(method, Task(*lax.stop_gradient((*inputs, options))))
+    solution, _ = newton(method, Task(*lax.stop_gradient((*inputs, options))))
     x = differentiable(inputs, solution.value, solution.converged)
     x = _only_if_isolated(x, lax.stop_gradient((system, solution.value, args)), solution.converged)
     return amend(solution, value=system.state(x))

@@ -1,9 +1,9 @@
 """Newton's method: one loop, and the methods that it drives."""
 
 from ._implicit import Inputs, differentiable
-from ._loop import Task, newton
+from ._loop import Gleaner, Task, newton
 from ._method import Method
-from ._model import Equation
+from ._model import Equation, Model
 from ._options import Options, make_options
 from ._programs import papers_method, run
 from ._solution import Solution, SolveError, amend, make_solution, raise_on_failure
@@ -18,8 +18,10 @@ __all__ = [
     "TOO_LEAN",
     "AffineCovariant",
     "Equation",
+    "Gleaner",
     "Inputs",
     "Method",
+    "Model",
     "Options",
     "Shifted",
     "Solution",

@@ -5,6 +5,8 @@ round-off measured, and a diagnosis if it fails again. Most solves need neither,
 program leaves them out, and returns at the first doubt.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -33,11 +35,22 @@ class Task(NamedTuple):
     options: Options
 
 
-def newton(method: Method, task: Task, lean: bool = False) -> Solution:
-    """Iterate from the start. The value of the result is still in the form of `Points`."""
+class Gleaner(NamedTuple):
+    """Work for the factors of the step that converges, whose matrix is all but the solution's."""
+
+    function: Callable[[Model, Points, Array], Any]  # also takes x, and the error in each field
+    otherwise: Any
+
+
+def newton(
+    method: Method, task: Task, lean: bool = False, gleaner: Gleaner | None = None
+) -> tuple[Solution, Any]:
+    """Iterate from the start. The value of the solution is still in the form of `Points`."""
     state, stray = begin(method, task)
-    end = iterate(method, task, state, lean)
-    return make_solution(task.system, end.x, end.code, end.steps, end.history, stray)
+    end = iterate(
+        method, task, state._replace(gleaned=gleaner and gleaner.otherwise), lean, gleaner
+    )
+    return make_solution(task.system, end.x, end.code, end.steps, end.history, stray), end.gleaned
 
 
 def begin(method: Method, task: Task) -> tuple[State, Array]:
@@ -55,9 +68,11 @@ def begin(method: Method, task: Task) -> tuple[State, Array]:
     return State(x, alpha, theta, peak, none, jnp.array(False), none, code, history), stray
 
 
-def iterate(method: Method, task: Task, state: State, lean: bool = False) -> State:
+def iterate(
+    method: Method, task: Task, state: State, lean: bool, gleaner: Gleaner | None = None
+) -> State:
     def step(state: State) -> State:
-        new = method.recover(_step(method, task, state, lean), task.x0)
+        new = method.recover(_step(method, task, state, lean, gleaner), task.x0)
         if task.options.verbose:  # under vmap, members that have finished still pass here
             counts = (state.code == RUNNING) & (new.steps > state.steps)
             jax.debug.callback(_print_step, new.steps, new.history[state.steps], counts)
@@ -70,7 +85,7 @@ def iterate(method: Method, task: Task, state: State, lean: bool = False) -> Sta
     return lax.while_loop(goes_on, step, state)
 
 
-def _step(method: Method, task: Task, state: State, lean: bool) -> State:
+def _step(method: Method, task: Task, state: State, lean: bool, gleaner: Gleaner | None) -> State:
     options, is_first = task.options, method.is_first(state)
     is_last = state.steps + 1 >= jnp.where(is_first, options.max_steps, options.most_steps)
     scale = Scale(now := task.system.magnitudes(state.x), jnp.maximum(now, state.peak))
@@ -101,10 +116,17 @@ def _step(method: Method, task: Task, state: State, lean: bool) -> State:
     again = (code == RUNNING) & (doubt | move.again)
     moves = equation.complete & ~again & (arrives | move.accepted & ~stays)
     x = choose(moves, trial.x, state.x)
+    x = x if lean else task.system.zeroed(x, stays & situation.zeros)
+    if gleaner:
+        error = jnp.where(arrives, trial.left, model.lengths)
+        glean = functools.partial(gleaner.function, model, x, error)
+        gleaned = when(code == Status.CONVERGED.value, glean, state.gleaned)
+        code, gleaned = lax.optimization_barrier((code, gleaned))  # before the factors are freed
+        state = state._replace(gleaned=gleaned)
 
     row = jnp.stack([model.step_norm, trial.alpha, trial.theta, move.kind], dtype=now.dtype)
     state = state._replace(
-        x=x if lean else task.system.zeroed(x, stays & situation.zeros),
+        x=x,
         peak=scale.peak,
         code=factors.release(code),
         history=lax.dynamic_update_index_in_dim(state.history, row, state.steps, 0),

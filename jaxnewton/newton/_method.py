@@ -28,6 +28,7 @@ class State(NamedTuple):
     code: Array
     history: Array  # ‖δx‖, α, θ and the kind of each step
     memory: Any = None  # the method's own
+    gleaned: Any = None  # see `Gleaner`
 
 
 class Situation(NamedTuple):
