@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import skfem
 from numpy.testing import assert_allclose
+from support import output_of, python
 
 import jaxnewton as jn
 from jaxnewton import fem
@@ -124,3 +125,26 @@ def test_a_problem_keeps_few_sizes_and_none_once_dropped():
     del problem
     gc.collect()
     assert key not in _prepare._cache
+
+
+WITH_A_DISK_CACHE = """
+import sys, jax, jaxnewton as jn
+from problems import geodesic, harmonic_map
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_compilation_cache_dir", sys.argv[1])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
+jn.solve(*geodesic.build(20), 3.0)
+problem, space = harmonic_map.build(6)
+jn.solve(problem, space.interpolate(harmonic_map.dented), linear_solver=jn.Krylov())
+print(events.count("compile_requests_use_cache"), events.count("cache_hits"))
+"""
+
+
+@pytest.mark.slow
+def test_a_second_process_finds_every_program_on_disk(tmp_path):
+    first, second = (output_of(python("-c", WITH_A_DISK_CACHE, tmp_path)).split() for _ in range(2))
+    assert int(first[-2]) >= 2
+    assert second[-2:] == [first[-2]] * 2
