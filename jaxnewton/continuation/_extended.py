@@ -81,6 +81,9 @@ class Extended(System):
         inner = functools.partial(self.inner.bound, operator.inner)
         return _with_border(inner, Border(*map(abs, operator.border)), sizes)
 
+    def connection(self, x: Points, args: Any) -> Array:
+        return jnp.pad(self.inner.connection(x[:-1], self.args_at(x[-1][0])), (0, 1))
+
     def is_linear(self, x: Points, args: Any) -> Array:
         return self.inner.is_linear(x[:-1], self.args_at(x[-1][0]))
 

@@ -5,6 +5,7 @@ from ._fusion import fused, platform
 from ._index import Index, Listed, as_index, at, span_start
 from ._jitter import jittered
 from ._loops import Style, kernels_enabled, map_entries, map_rows, products
+from ._probe import probe
 from ._programs import Static, compiled, full_precision, is_eager
 from ._staging import Staged, on_device, stage
 from .entrywise import Kernel
@@ -29,6 +30,7 @@ __all__ = [
     "map_rows",
     "on_device",
     "platform",
+    "probe",
     "products",
     "repeat",
     "span_start",

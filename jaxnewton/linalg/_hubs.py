@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..kernels import Index, as_index, on_device, products
+from ..kernels import Index, as_index, on_device, probe, products
 from ._bordered import Border, Eliminated
-from ._interface import Factors, Operator, Plan, structureless
+from ._interface import Factors, Operator, Plan
 from ._pattern import Pattern, Stencil, present
 
 _FEWEST_ELEMENTS, _WIDEST_BORDER = 32, 64
@@ -154,7 +154,7 @@ def _nudged(values: Array, size: int) -> Array:
     count, width, _ = values.shape
     eps = float(jnp.finfo(values.dtype).eps)
     share = min(eps * max(32, 2**22 / size), eps ** (2 / 3))
-    noise = share * structureless(count * width, values.dtype).reshape(count, width, 1)
+    noise = share * probe((count, width, 1), values.dtype)
     sizes = functools.reduce(jnp.add, [abs(values[:, :, j, None]) for j in range(width)])
     return jnp.where(np.eye(width, dtype=bool)[None], values + noise * sizes, values)
 

@@ -78,12 +78,3 @@ def row_weights(matrix: Array) -> Array:
     """What scales each row to size one, so that pivots do not depend on an equation's units."""
     largest = abs(matrix).max(axis=-1)
     return 1 / jnp.where(largest > 0, largest, 1)
-
-
-def structureless(size: int, dtype: np.dtype, seed: Array | int = 0) -> Array:
-    """A fixed vector with entries of either sign and of size 0.5 to 1, from an integer hash."""
-    bits = jnp.arange(1, size + 1, dtype=np.uint32) + jnp.uint32(seed) * np.uint32(0x61C88647)
-    for factor in (0x7FEB352D, 0x846CA68B, 0x9E3779B1):
-        bits = (bits ^ (bits >> 15)) * np.uint32(factor)
-    half = bits.astype(dtype) * 2.0**-32 - 0.5
-    return half + jnp.copysign(jnp.full_like(half, 0.5), half)

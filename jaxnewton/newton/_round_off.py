@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..kernels import jittered, repeat
-from ..system import SINGULAR, Points, System, probe
+from ..kernels import jittered, probe, repeat
+from ..system import SINGULAR, Points, System
 from ._model import Equation, Model
 
 # How many times its round-off a quantity may be, and still count as nothing else.

@@ -6,7 +6,6 @@ from ._inputs import distribute, lists_as_arrays
 from ._linearize import WRONG_COUPLING, linearize, multiplier
 from ._prepare import NO_FACTORS, Flat, Prepared, prepare
 from ._problem import Known, Problem, Term, as_arrays, called, energy_of, scalar
-from ._residual import probe
 from ._singular import SINGULAR, SYMMETRY, null_directions, null_directions_in_words, sensitivity
 from ._system import System
 from .assembly import Assembly, QuadratureTerm, Rows, Rule
@@ -38,7 +37,6 @@ __all__ = [
     "null_directions",
     "null_directions_in_words",
     "prepare",
-    "probe",
     "scalar",
     "sensitivity",
 ]

@@ -11,13 +11,12 @@ import numpy as np
 from jax import Array
 
 from ..geometry import TOLERANCE
-from ..kernels import compiled
+from ..kernels import compiled, probe
 from ..linalg import TooLarge, host_errors
 from ._field import Geometry, Points, geometries
 from ._linearize import WRONG_COUPLING
 from ._prepare import NO_FACTORS, Prepared, prepare
 from ._problem import Problem
-from ._residual import probe
 from ._singular import SINGULAR, SYMMETRY, null_directions, null_directions_in_words, sensitivity
 from ._system import System
 
@@ -155,13 +154,12 @@ def _test_matrix(system: System, x: Points, args: list[Array], lengths: Array) -
     def remainder(t: Array) -> Array:
         return abs(system.residual(x, system.retract(x, t * c), args) - rhs - t * slope).max()
 
-    results = {
+    return {
         "complete": complete,
         "finite": jnp.isfinite(slope).all(),
         "remainders": jax.lax.map(remainder, lengths),
         "size": abs(slope).max() + abs(rhs).max(),
     }
-    return results
 
 
 def _matrix_findings(prepared: Prepared) -> Iterator[Finding]:

@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array, lax
 
 from ..geometry import TOLERANCE
-from ..kernels import Staged, Style, map_rows
+from ..kernels import Staged, Style, map_rows, probe
 from ..linalg import Operator, Plan
 from ._field import Field, Points
-from ._residual import flatten, probe, unflatten
+from ._residual import flatten, unflatten
 from .assembly import Assembly, Base
 
 # Of a matrix without entries, so many products estimate the size of each row.

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...kernels import on_device
-from .._interface import Factors, LinearMap, LinearSolver, Operator, Plan, structureless
+from ...kernels import on_device, probe
+from .._interface import Factors, LinearMap, LinearSolver, Operator, Plan
 from .._pattern import Pattern
 from ._methods import Equation, row_units
 from ._restarts import Limits, probe_curvature, solve_checked
@@ -69,7 +69,7 @@ class _MatrixFreePlan(Plan):
         def measure(x: Array) -> tuple[Array, Array]:
             # With random signs, the terms of a row do not cancel.
             def product(seed: Array) -> Array:
-                return apply(jnp.where(seed == 0, x, x * structureless(len(x), dtype, seed)))
+                return apply(jnp.where(seed == 0, x, x * probe(x.shape, dtype, seed)))
 
             products = lax.map(product, jnp.arange(1 + _PROBES))
             return products[0], abs(products).max(axis=0)

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ...kernels import probe
 from .._dense import cholesky, pivoted_lu
-from .._interface import LinearMap, structureless
+from .._interface import LinearMap
 from ..blocks import Sparsity, inverses, products, take
 from ._hierarchy import MOST_DENSE_UNKNOWNS, Coarsening
 
@@ -128,7 +129,7 @@ def _spectral_radius(sparsity: Sparsity, blocks: Array, jacobi: Array) -> Array:
         return image, jnp.sqrt(jnp.sum(image**2))
 
     (count, width, _), dtype = jacobi.shape, jacobi.dtype
-    start = structureless(count * width, dtype).reshape(count, width)
+    start = probe((count, width), dtype)
     # The diagonal of D⁻¹A is one, and so the radius is at least that. NaN becomes one as well.
     return jnp.fmax(lax.fori_loop(0, _POWER_ITERATIONS, step, (start, jnp.ones((), dtype)))[1], 1)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._interface import structureless
+from ...kernels import probe
 from ._methods import Equation, conjugate_gradients, gmres
 
 # Takes the equation, a residual and the norm to reach. The result has `x` and `iterations`.
@@ -109,7 +109,7 @@ def probe_curvature(equation: Equation, free: Array, limits: Limits) -> tuple[Ar
     of every part.
     """
     dtype = equation.weights.dtype
-    rhs = free * structureless(len(free), dtype) / jnp.sqrt(equation.weights)
+    rhs = free * probe(free.shape, dtype) / jnp.sqrt(equation.weights)
     # In these units the rows and the columns are scaled alike.
     equation = equation._replace(weights=jnp.sqrt(equation.weights))
     goal = limits._replace(rtol=None).tolerance(dtype) * equation.norm(rhs)

@@ -16,9 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...kernels import choose, repeat, when
+from ...kernels import choose, probe, repeat, when
 from ...linalg import Factors
-from ...system import Assembly, Points, probe
+from ...system import Assembly, Points
 from .._method import Method, Move, Situation, State
 from .._model import Equation, Model, Trial
 from .._round_off import Scale

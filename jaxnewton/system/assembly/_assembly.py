@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...kernels import Style
+from ...kernels import Style, probe
 from .._field import Field, Points
-from .._residual import probe
 
 
 class Base(NamedTuple):

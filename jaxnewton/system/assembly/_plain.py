@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...kernels import Index, Staged, Style, as_index, stage
+from ...kernels import Index, Staged, Style, as_index, probe, stage
 from ...linalg import Stencil
 from .._field import Field, Points
 from .._inputs import Arguments
 from .._problem import called, scalar
-from .._residual import Transported, flatten, probe, unflatten
+from .._residual import Transported, flatten, unflatten
 from ._assembly import Assembly, Base, is_homogeneous
 from ._colouring import colour
 
