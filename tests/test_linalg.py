@@ -10,6 +10,7 @@ from support import each_solver, segments
 
 import jaxnewton as jn
 from jaxnewton.linalg import Operator, Pattern, Stencil, lowest_eigenvalues
+from jaxnewton.linalg._dense import cholesky, pivoted_lu
 from problems import harmonic_map
 
 
@@ -178,3 +179,15 @@ def test_pivoting_is_compiled_when_a_chain_first_needs_it(compilations):
     assert np.diff(counts).tolist() == [1, 0, 0]
     values = jn.follow_path(path, np.zeros(8), np.array([0.02, 0.0])).value
     assert_allclose(values, [exact(0.02), exact(0.0)], atol=1e-14)
+
+
+def test_dense_factors_of_a_batch():
+    rng = np.random.default_rng(4)
+    roots, rhs = rng.normal(size=(3, 60, 120)), rng.normal(size=(5, 60))
+    matrices = roots @ roots.mT
+
+    def solve(matrix):
+        return [jax.vmap(own)(rhs) for own in (pivoted_lu(matrix), cholesky(matrix)[0])]
+
+    for x in jax.jit(jax.vmap(solve))(matrices):
+        assert_allclose(x, np.linalg.solve(matrices, rhs.T).mT, atol=1e-14)

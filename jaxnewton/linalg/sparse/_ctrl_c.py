@@ -5,6 +5,7 @@ waits in C++, and would hear of Ctrl-C only after the whole solve. But Python al
 number of each signal to a wake-up socket at once, and any thread can read that.
 """
 
+import atexit
 import contextlib
 import signal
 import socket
@@ -22,6 +23,7 @@ def enable() -> None:
         pair = socket.socketpair()
         for end in pair:
             end.setblocking(False)
+            atexit.register(end.close)
         _sockets[:] = pair
 
 
