@@ -2,8 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 ENVS ?= .envs
 BIN := $(VENV)/bin
+# Tests of one file share compiled problems. Where few of them run, balance matters more.
 PYTEST := -m pytest -n 2 --dist loadfile
-INSTALL := -m pip install --quiet --disable-pip-version-check
+BALANCED := -m pytest -n 2 --dist worksteal
+INSTALL := -m pip install --quiet --no-compile --disable-pip-version-check
 
 # The oldest NumPy has no wheels for Python 3.13.
 OLDEST_PYTHON = $(shell .ci/find-python 3.11 3.12)
@@ -23,7 +25,8 @@ test: $(VENV)/.dev
 test-all: test-slow test-oldest test-newest test-pardiso
 
 test-slow: $(VENV)/.dev
-	$(BIN)/python $(PYTEST) -m slow
+	$(BIN)/python $(PYTEST) -m "as_shipped and slow"
+	$(BIN)/python $(BALANCED) -m "not as_shipped and slow"
 
 test-oldest:
 	$(call portable,oldest,$(OLDEST_PYTHON),3.11 or 3.12)
@@ -32,7 +35,7 @@ test-newest:
 	$(call portable,newest,$(NEWEST_PYTHON),3.13)
 
 test-pardiso: $(ENVS)/pardiso/.ready
-	$(ENVS)/pardiso/bin/python $(PYTEST) -k pardiso
+	$(ENVS)/pardiso/bin/python $(BALANCED) -k pardiso
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -44,7 +47,7 @@ bench: $(VENV)/.bench
 
 # The tests of .ci/portable.txt in the environment $1, if its interpreter $2 of version $3 exists.
 portable = $(if $2,\
-	$(MAKE) $(ENVS)/$1/.ready && $(ENVS)/$1/bin/python $(PYTEST) -m "not slow" @.ci/portable.txt,\
+	$(MAKE) $(ENVS)/$1/.ready && $(ENVS)/$1/bin/python $(BALANCED) -m "not slow" @.ci/portable.txt,\
 	@printf '\n*** SKIPPED: test-$1 needs Python $3 on PATH or under pyenv. ***\n\n')
 
 $(BIN)/python:

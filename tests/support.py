@@ -17,19 +17,23 @@ ROOT = Path(__file__).parent.parent
 HAS_PARDISO = importlib.util.find_spec("pypardiso") is not None
 
 
-def _each_solver(*quick):
-    """Parametrize over all solvers. Each compiles anew, so the others are left to the slow tier."""
+def _each_solver(*quick, others=True):
+    """Parametrize over solvers. Each compiles anew, so the others are left to the slow tier."""
     names = ["DenseLU", "BlockTridiagonal", "CyclicReduction", "SparseLU", "SparseDirect", "Krylov"]
     solvers = [
         pytest.param(getattr(jn, name)(), id=name, marks=() if name in quick else pytest.mark.slow)
         for name in names
     ]
+    if not others:
+        return pytest.mark.parametrize("solver", [own for own in solvers if own.id in quick])
     pardiso = jn.Pardiso() if HAS_PARDISO else None
     solvers.append(pytest.param(pardiso, id="Pardiso", marks=pytest.mark.pardiso))
     return pytest.mark.parametrize("solver", solvers)
 
 
-each_solver = _each_solver("DenseLU", "BlockTridiagonal", "SparseDirect", "Krylov")
+_KINDS = "DenseLU", "BlockTridiagonal", "SparseDirect", "Krylov"
+each_solver, each_kind_of_solver = _each_solver(*_KINDS), _each_solver(*_KINDS, others=False)
+on_the_host = _each_solver("SparseDirect", others=False)
 each_solver_slowly = _each_solver("SparseDirect")
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import each_solver, each_solver_slowly, geodesic_terms
+from support import each_solver, geodesic_terms, on_the_host
 
 import jaxnewton as jn
 from problems import geodesic, harmonic_map, rod
@@ -50,7 +50,7 @@ def test_transforms_compose(order):
     assert_allclose(f(jnp.array(4.0)), 0.25, rtol=1e-12)
 
 
-@each_solver_slowly
+@on_the_host
 def test_a_failed_member_stops_no_other_and_spoils_no_gradient(solver):
     def total(shared, own):
         slopes, solutions = jax.vmap(

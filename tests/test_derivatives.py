@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import arc, each_solver_slowly, elastic, geodesic_plain, segments
+from support import arc, each_solver_slowly, elastic, geodesic_plain, on_the_host, segments
 
 import jaxnewton as jn
 
@@ -47,7 +47,7 @@ def expected():
     return differences(value, P), differences(lambda p: differences(value, p, 1e-4), P, 1e-4)
 
 
-@each_solver_slowly
+@on_the_host
 def test_gradient_and_jvp(solver, expected):
     @jax.jit
     def derivatives(p):
@@ -58,7 +58,7 @@ def test_gradient_and_jvp(solver, expected):
     assert_allclose(derivatives(P), [expected[0]] * 2, rtol=1e-7)
 
 
-@each_solver_slowly
+@on_the_host
 def test_hessian(solver):
     def residual(x, e, _, p):  # solved by (a², b a⁴), with a matrix that is not symmetric
         return (jnp.sqrt(x[0]) - p[0]) * e[0] + (x[1] - p[1] * x[0] ** 2) * e[1]

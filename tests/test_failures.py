@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import arc, each_solver, elastic, geodesic_terms, segments
+from support import arc, each_kind_of_solver, each_solver, elastic, geodesic_terms, segments
 
 import jaxnewton as jn
 from jaxnewton import Status
@@ -60,7 +60,7 @@ def singular(solver):
     return Status.LINEAR_SOLVER_FAILED if isinstance(solver, jn.Krylov) else Status.SINGULAR
 
 
-@each_solver
+@each_kind_of_solver
 @pytest.mark.parametrize(
     ("name", "start", "p", "root"),
     [
@@ -89,7 +89,7 @@ def test_converges(solver, name, start, p, root):
     assert_allclose(solution.value, root, rtol=1e-14, atol=0 if root else 1e-16)
 
 
-@each_solver
+@each_kind_of_solver
 def test_the_origin_does_not_matter(solver):
     for offsets in [(0.003, -0.002), (0.02, 0.005), (0.0051, 0.0049)]:
         solution = run(solver, "far", 4.2e6 + np.array(offsets))
@@ -97,7 +97,7 @@ def test_the_origin_does_not_matter(solver):
         assert_allclose(solution.value - 4.2e6, 0.005, rtol=0, atol=4 * np.spacing(4.2e6))
 
 
-@each_solver
+@each_kind_of_solver
 @pytest.mark.parametrize("p", [0, 1e-17, 1e-10, -3e-7])
 def test_a_root_near_zero_is_as_accurate_as_cancellation_allows(solver, p):
     for start in (0.0, 0.5):
@@ -140,12 +140,12 @@ def test_a_fine_chain_far_from_the_origin():
     assert_allclose(far, near, rtol=0, atol=4 * np.spacing(origin))
 
 
-@each_solver
+@each_kind_of_solver
 def test_the_step_shrinks_where_it_leaves_the_domain(solver):
     assert run(solver, "log", 10).history.alpha[0] < 0.5
 
 
-@each_solver
+@each_kind_of_solver
 def test_noise_in_the_residual_does_not_hide_convergence(solver):
     for p in np.geomspace(1e100, 1e300, 10):
         solution = run(solver, "noisy", 1.0, p)
@@ -155,7 +155,7 @@ def test_noise_in_the_residual_does_not_hide_convergence(solver):
         assert_allclose(again.value, 0.3, atol=1e-12)
 
 
-@each_solver
+@each_kind_of_solver
 def test_no_root_fails_promptly(solver):
     for start in (1.0, 0.7, -30.0):
         solution = run(solver, "square", start, -1.0)
@@ -165,7 +165,7 @@ def test_no_root_fails_promptly(solver):
     assert "local minimum of the residual" in solution.message
 
 
-@each_solver
+@each_kind_of_solver
 @pytest.mark.parametrize(
     ("name", "start", "p"),
     [("pole", 1e-12, 0.0), ("pole", 1 + 1e-12, 1.0), ("cusp", 2.0, 1e-3), ("jump", 0.0, 5.0)],
@@ -206,14 +206,14 @@ def test_a_true_root_or_singular(solver, name, start):
         assert solution.status is singular(solver)
 
 
-@each_solver
+@each_kind_of_solver
 def test_what_is_not_finite_is_named(solver):
     assert run(solver, "log", -1).status is Status.NONFINITE_RESIDUAL
     assert run(solver, "norm", 0).status is Status.NONFINITE_DERIVATIVE
     assert run(solver, "sqrt", (0, 1)).status is Status.NONFINITE_DERIVATIVE
 
 
-@each_solver
+@each_kind_of_solver
 def test_converged_implies_a_small_residual(solver):
     rng, converged = np.random.default_rng(3), 0
     for start, p in zip(rng.normal(size=(60, 2)), rng.normal(size=60), strict=True):
