@@ -57,7 +57,8 @@ class Shifted(Method):
         system, mu, (metric, slope) = equation.system, state.memory.mu, _metric(equation, scale)
         shift = mu * metric
         if system.curved.any():
-            share = jnp.where(slope > scale.eps**0.5, jnp.minimum(1, _CONNECTION_FIRST * mu), 0)
+            is_far = (slope > scale.eps**0.5) & (state.memory.last_length > 0.01)
+            share = jnp.where(is_far, jnp.minimum(1, _CONNECTION_FIRST * mu), 0)
             shift += share * jnp.fmin(system.connection(equation.x, equation.args), metric)
         return system.plan.factor_definite(equation.operator, shift)
 
