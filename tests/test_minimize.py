@@ -14,6 +14,7 @@ from support import each_solver_slowly, ends, segments, steps_of
 
 import jaxnewton as jn
 from jaxnewton import Status, fem
+from jaxnewton.linalg.sparse import _backends
 from jaxnewton.system import prepare
 from problems import pose_graph, thomson
 
@@ -187,6 +188,19 @@ def test_a_pose_graph_against_scipy():
 
 def test_rounds_with_old_factors_follow_a_curved_valley():
     assert run("rosenbrock", (-1.2, 1)).steps <= 14  # Newton's method alone takes about 20
+
+
+def test_a_minimum_among_many_needs_few_factorisations(monkeypatch):
+    factored, factor = [], _backends._rslab
+    monkeypatch.setattr(_backends, "_rslab", lambda *a: factored.append(1) or factor(*a))
+    ring = jn.Term(lambda x, *_: -x[0] @ x[1], (np.arange(12)[:, None] + [0, 1]) % 12)
+    problem = jn.Problem.from_energy(ring, jn.Sphere(2))
+    for angles in 0.1 * np.random.default_rng(0).normal(size=(20, 12)):
+        start = np.column_stack([np.cos(angles), np.sin(angles)])
+        solution = jn.minimize(problem, start, linear_solver=jn.SparseDirect())
+        assert_allclose(solution.value[1:], solution.value[:-1], atol=4e-15)
+        assert steps_of(solution)[-1] < 1e-5
+    assert len(factored) <= 20 * 8
 
 
 def test_the_connection_on_a_sphere_is_the_normal_force():

@@ -124,7 +124,10 @@ def _step(method: Method, task: Task, state: State, lean: bool, gleaner: Gleaner
         code, gleaned = lax.optimization_barrier((code, gleaned))  # before the factors are freed
         state = state._replace(gleaned=gleaned)
 
-    row = jnp.stack([model.step_norm, trial.alpha, trial.theta, move.kind], dtype=now.dtype)
+    # To find x at rest is no step, unless the history would not show that the steps have ended.
+    is_closing = stays & ~move.is_newton & (state.tiny_steps == 0) & (state.steps > 0)
+    length = jnp.where(is_closing, 0, model.step_norm)
+    row = jnp.stack([length, trial.alpha, trial.theta, move.kind], dtype=now.dtype)
     state = state._replace(
         x=x,
         peak=scale.peak,
@@ -133,16 +136,16 @@ def _step(method: Method, task: Task, state: State, lean: bool, gleaner: Gleaner
     )
     repeated = state._replace(
         tiny_steps=jnp.maximum(state.tiny_steps, tiny),
-        careful=state.careful | doubt,
+        careful=state.careful | doubt | move.asks_for_care,
         memory=choose(move.again, move.memory, state.memory),
     )
     advanced = state._replace(
         alpha=move.alpha,
         theta=jnp.where(move.is_newton & (trial.alpha == 1), trial.theta, jnp.inf),
         tiny_steps=jnp.where(tiny, state.tiny_steps + 1, 0),
-        careful=(state.careful | ~move.is_newton) & (tiny | situation.singular),
-        # To find x at rest is no step, unless it is the only one.
-        steps=state.steps + (arrives | ~stays | (state.steps == 0)),
+        careful=(state.careful | ~move.is_newton) & (tiny | situation.singular)
+        | move.asks_for_care,
+        steps=state.steps + (arrives | ~stays | is_closing | (state.steps == 0)),
         memory=move.memory,
     )
     return choose(again, repeated, advanced)

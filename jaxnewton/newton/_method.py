@@ -62,6 +62,7 @@ class Move(NamedTuple):
     cause: Any = Status.DAMPING_TOO_SMALL.value  # if no step is accepted
     is_newton: Any = np.True_  # whether the trial solves the true Newton equation
     may_rest: Any = np.True_  # whether x is an answer if it passes the stopping test
+    asks_for_care: Any = np.False_  # in the next step or try, which spares it a doubt
 
     def traced(self) -> "Move":
         """With arrays for Python's numbers, as the two sides of a branch need."""

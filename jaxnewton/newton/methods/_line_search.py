@@ -56,7 +56,9 @@ class Line(NamedTuple):
             sample = Sample(step, trial.residual, simplified + (1 - alpha) * d)
 
             found, is_better, alpha, stays = self._judge(trial, drop, best, has_doubled)
-            is_better = jnp.where(has_left, drop > best.drop, is_better)
+            is_level = abs(drop - best.drop) <= self.noise
+            is_lower = jnp.where(is_level, sample.steepness < walk.last.steepness, drop > best.drop)
+            is_better = jnp.where(has_left, is_lower, is_better)
             further = trial._replace(alpha=best.trial.alpha, theta=best.trial.theta)
             found = choose(has_left, Found(further, drop, best.is_good), found)
             best = choose(is_better, found, best)
@@ -66,7 +68,8 @@ class Line(NamedTuple):
             stays &= ~has_left
             change = walk.share * self._bounded(walk.change(), best.trial.alpha)
             walks = best.is_good & ~self.curves & ~self.probes
-            walks &= walk.promises(change, jnp.maximum(_WORTH_A_ROUND * best.drop, self.noise))
+            gain = jnp.maximum(_WORTH_A_ROUND * best.drop, self.noise)
+            walks &= walk.promises(change, gain) | walk.contracts
             alpha, step = choose(stays, (alpha, alpha * d), (1, walk.last.place + change))
             return _Search(best, alpha, step, walk, ~stays), (stays | walks) & ~once
 

@@ -1,6 +1,7 @@
 """Further descent with the factors M that a step has made: BFGS with one pair, preconditioned by M.
 
 A round costs a residual and a solve, and follows a curved valley that a straight step would leave.
+Near the minimum, rounds that each gain a digit reach round-off with no further factorisation.
 All vectors are coordinates at x, where the step began.
 """
 
@@ -11,14 +12,19 @@ from jax import Array
 
 from ...kernels import choose
 
-_MOST_ROUNDS = 8
+_MOST_ROUNDS, _MOST_WHILE_CONTRACTING = 8, 16
 _SHORTEST = 1 / 4
+_CONTRACTION = 1 / 8
 
 
 class Sample(NamedTuple):
     place: Array
     gradient: Array
     downhill: Array  # −M⁻¹ gradient
+
+    @property
+    def steepness(self) -> Array:
+        return abs(self.gradient).max()
 
 
 class Walk(NamedTuple):
@@ -46,6 +52,12 @@ class Walk(NamedTuple):
             is_lower, Walk.between(self.last, sample), self._replace(share=self.share / 2)
         )
         return walk._replace(rounds=self.rounds + 1)
+
+    @property
+    def contracts(self) -> Array:
+        """Whether the last round shrank the gradient so well that another is worth its cost."""
+        is_allowed = (self.rounds < _MOST_WHILE_CONTRACTING) & (self.share == 1)
+        return is_allowed & (self.last.steepness < _CONTRACTION * self.before.steepness)
 
     def promises(self, change: Array, gain: Array) -> Array:
         """Whether another round is allowed, and should lower the energy by more than this."""

@@ -21,7 +21,7 @@ from ...linalg import Factors
 from ...system import Assembly, Points
 from .._method import Method, Move, Situation, State
 from .._model import Equation, Model, Trial
-from .._round_off import Scale
+from .._round_off import Scale, last_places
 from .._status import Kind, Status, first_that_holds
 from ._line_search import Found, Line
 
@@ -59,7 +59,8 @@ class Shifted(Method):
         if system.curved.any():
             is_far = (slope > scale.eps**0.5) & (state.memory.last_length > 0.01)
             share = jnp.where(is_far, jnp.minimum(1, _CONNECTION_FIRST * mu), 0)
-            shift += share * jnp.fmin(system.connection(equation.x, equation.args), metric)
+            connection = functools.partial(system.connection, equation.x, equation.args)
+            shift += share * jnp.fmin(when(share > 0, connection, system.zero()), metric)
         return system.plan.factor_definite(equation.operator, shift)
 
     def is_shifted(self, state: State) -> Array:
@@ -73,10 +74,9 @@ class Shifted(Method):
         is_newton = (mu == 0) & ~situation.singular
 
         # A large shift hides both the error and the curvature. So at the end, begin from zero.
-        ends = situation.equations_hold & (memory.has_held | _hold_well(equation, situation))
+        ends = situation.equations_hold & memory.has_held
         restarts = ends & (mu > 0) & ~memory.from_zero
-        needs_care = ~state.careful & (mu > 0) & (slope < least) & definite
-        searches = definite & ~restarts & ~needs_care
+        searches = definite & ~restarts
         # Round-off can let a singular matrix pass for definite. Its step fails, and μ grows.
         critical = ends & situation.at_rest
         length = (model.lengths / scale.units).max()
@@ -95,7 +95,7 @@ class Shifted(Method):
         settles = searches & critical & ~accepted
         cause = _cause(line, drop, metric, scale, memory, state.steps)
         hopeless = (cause != Status.DAMPING_TOO_SMALL.value) | ~(mu <= 1 / scale.eps)
-        again = ~(accepted | settles | hopeless | needs_care | searches & may_be_noise)
+        again = ~(accepted | settles | hopeless | searches & may_be_noise)
 
         raised = jnp.maximum(_GROWTH * mu, jnp.maximum(slope, least))
         raised = jnp.where(memory.unshifted & (memory.shift > 0), memory.shift, raised)
@@ -108,12 +108,15 @@ class Shifted(Method):
         )
         lowered = _lowered(line, trial, memory, least)
         shift, unshifted = choose(line.curves, (mu, np.False_), lowered)
+        levels_off = accepted & (slope * _shrinkage(equation, trial) < least)
+        arrives = when(levels_off, lambda: _hold_well(equation, trial, scale), jnp.array(False))
+        shift = jnp.where(arrives, 0, shift)
         advanced = _Memory(
             shift,
             unshifted,
             indefinite=jnp.array(False),
             from_zero=shift == 0,
-            has_held=situation.equations_hold,
+            has_held=situation.equations_hold | arrives,
             last_length=length,
             depth=jnp.where(state.steps == 0, abs(line.here) + abs(drop), memory.depth),
             reach=jnp.where(state.steps <= 1, scale.peak.max(), memory.reach),
@@ -128,6 +131,7 @@ class Shifted(Method):
             cause,
             is_newton=is_newton & searches & ~critical,
             may_rest=settles,
+            asks_for_care=jnp.where(again, slope < least, levels_off & ~is_newton),
         )
 
     def _line(
@@ -154,15 +158,28 @@ class Shifted(Method):
         here, sizes = energy(equation.x), system.sizes(equation.x, scale.least)
         noise = 64 * scale.eps * (abs(here) + sizes @ (metric * sizes))
         is_tiny = situation.tiny & (mu == 0) & ~critical
-        model = model._replace(direction=direction, lengths=system.lengths(direction))
+        factors = _skipped_if(critical, model.factors)  # only the energy judges a probe
+        model = model._replace(
+            factors=factors, direction=direction, lengths=system.lengths(direction)
+        )
         along = direction @ equation.times(direction)
         return Line(model, energy, here, along, noise, curves, critical, is_tiny)
 
 
-def _hold_well(equation: Equation, situation: Situation) -> Array:
+def _hold_well(equation: Equation, trial: Trial, scale: Scale) -> Array:
     """Equations that only just hold get one more step, as noise along a symmetry hides its gain."""
-    assert situation.round_off is not None
-    return (16 * abs(equation.rhs) <= situation.round_off.floor(situation.round_off.of_x)).all()
+    return (8 * abs(trial.residual) <= equation.bound(last_places(equation, trial.x, scale))).all()
+
+
+def _skipped_if(condition: Array, factors: Factors) -> Factors:
+    def within(rhs: Array, error: Array | float) -> Array:
+        return when(~condition, lambda: factors.within(rhs, error), jnp.zeros_like(rhs))
+
+    return factors._replace(inexact=within)
+
+
+def _shrinkage(equation: Equation, trial: Trial) -> Array:
+    return abs(trial.residual).max() / abs(equation.rhs).max()
 
 
 def _metric(equation: Equation, scale: Scale) -> tuple[Array, Array]:
@@ -199,7 +216,7 @@ def _lowered(line: Line, trial: Trial, memory: _Memory, least: float) -> tuple[A
     rhs, direction, is_whole = line.model.equation.rhs, line.model.direction, trial.alpha >= 1
     # Where the shift has just had to grow, a tenth of it would fail again.
     mu, decay = memory.mu, jnp.where(memory.indefinite, 2, _DECAY).astype(rhs.dtype)
-    factor = jnp.fmin(1 / decay, abs(trial.residual).max() / abs(rhs).max())
+    factor = jnp.fmin(1 / decay, _shrinkage(line.model.equation, trial))
     shift = jnp.where(is_whole, mu * factor, mu / abs(trial.alpha))
     share = 1 + line.curvature / (rhs @ direction)  # of the shift, in the shifted matrix along δx
     # Along a symmetry, round-off moves x by eps/μ, and off the minimum by the square of that. So
