@@ -96,8 +96,10 @@ def thomson(n: int) -> Run:
 
 
 def pose_graph(n: int) -> Run:
+    """As for the peers, no pose is fixed."""
     data = poses.survey(n)
-    return _minimiser(poses.build(data), poses.odometry(data), lambda x: poses.energy(data, x))
+    problem = poses.build(data, anchored=False)
+    return _minimiser(problem, poses.odometry(data), lambda x: poses.energy(data, x))
 
 
 def beam(n: int) -> Run:

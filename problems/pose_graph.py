@@ -51,12 +51,12 @@ def misfit(x: dict[str, jax.Array], measured: tuple[Any, Any], args: None) -> ja
     return moved @ moved / SIGMA_T**2 + jnp.vdot(turned, turned) / (2 * SIGMA_R**2)
 
 
-def build(data: Survey) -> jn.Problem:
-    """The first pose is fixed, to compare with the truth. `minimize` would do without."""
+def build(data: Survey, anchored: bool = True) -> jn.Problem:
+    """To compare with the truth, the first pose is fixed. `minimize` is quicker without that."""
     return jn.Problem.from_energy(
         jn.Term(misfit, data.edges, (data.shifts, data.turns)),
         {"r": jn.Euclidean(3), "R": jn.Rotations(3)},
-        fixed=np.arange(len(data.truth["r"])) == 0,
+        fixed=np.arange(len(data.truth["r"])) == 0 if anchored else None,
     )
 
 
