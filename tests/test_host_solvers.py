@@ -17,7 +17,7 @@ from test_linalg import random_system, solve_with, structures
 
 import jaxnewton as jn
 from jaxnewton.linalg import Pattern, Stencil
-from jaxnewton.linalg.sparse import _backends, _checked, _host
+from jaxnewton.linalg.sparse import _backends, _callback, _checked, _host
 from jaxnewton.linalg.sparse._structure import fingerprint
 
 SOLVERS = [pytest.param(getattr(jn, name)(), id=name) for name in ("SparseDirect", "SparseLU")]
@@ -138,7 +138,7 @@ def test_errors_are_not_singular_matrices(error, monkeypatch):
 
 
 def test_factors_that_would_not_fit_are_refused():
-    analysis = types.SimpleNamespace(memory_plan=lambda _: {"peak_bytes": 2**60})
+    analysis = _backends._Analysis(None, peak_bytes=2**60)
     with pytest.raises(MemoryError, match="Krylov"):
         _backends._rslab(analysis, None)
 
@@ -172,6 +172,32 @@ def test_ctrl_c_does_not_wait_for_the_factors(monkeypatch):
     assert waits == [True]
     assert geodesic().converged
     assert signal.set_wakeup_fd(-1) == -1
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs pthread_kill")
+@pytest.mark.usefixtures("_ctrl_c_is_heard")
+def test_ctrl_c_waits_until_the_matrix_is_read(monkeypatch):
+    find, caught, waits = _host._find, threading.Event(), []
+    geodesic()
+
+    def interrupted(*arguments):
+        if not waits:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            waits.append(caught.wait(0.5))
+        return find(*arguments)
+
+    monkeypatch.setattr(_host, "_find", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        geodesic()
+    caught.set()
+    assert is_empty()
+    assert waits == [False]
+
+
+def test_callbacks_that_copy_give_the_same(monkeypatch):
+    matrix = matrices(np.random.default_rng(2))[2]
+    monkeypatch.setattr(_callback, "buffer_callback", None)
+    assert_allclose(array_solver(jn.SparseDirect())(matrix, matrix.sum(axis=1)), 1, rtol=1e-13)
 
 
 MEMORY = """

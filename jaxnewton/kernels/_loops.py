@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from ._fusion import platform
+from ._platform import platform
 from .entrywise import Kernel
 
 # Compile time sets this limit: it grows faster than a kernel does, and the gain shrinks.

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.extend.core
 
-from ._fusion import platform
+from ._platform import platform
 
 # A program holds tens of megabytes and hundreds of memory mappings, of which Linux allows 65,530.
 _MOST_PROGRAMS = 30

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, lu_factor, lu_solve
 
-from ..kernels import Listed, on_device, platform
+from ..kernels import Listed, on_device, on_one_cpu
 from ._interface import Factors, LinearMap, LinearSolver, Operator, Plan, row_weights
 from ._pattern import Pattern
 
@@ -69,8 +69,9 @@ def cholesky(matrix: Array) -> tuple[LinearMap, Array]:
 
 def _guard_for(matrix: Array) -> Callable[[_Routine], _Routine]:
     """jaxlib 0.10 hands a batch to its threads and waits. Two such calls at once can deadlock."""
-    is_alone = platform() == "cpu" and jax.device_count() == 1
-    return _one_by_one if is_alone and len(matrix) >= _SMALLEST_ALONE else lambda routine: routine
+    return (
+        _one_by_one if on_one_cpu() and len(matrix) >= _SMALLEST_ALONE else lambda routine: routine
+    )
 
 
 def _one_by_one(routine: _Routine) -> _Routine:

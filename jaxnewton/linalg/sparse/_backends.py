@@ -29,10 +29,20 @@ class Task(NamedTuple):
 Backend = Callable[[Task], Any]
 
 
+class _Analysis(NamedTuple):
+    symbolic: Any
+    peak_bytes: int
+
+    @classmethod
+    def of(cls, matrix: scipy.sparse.csc_array, **settings: Any) -> "_Analysis":
+        symbolic = rslab.analyze(matrix, **settings)
+        return cls(symbolic, symbolic.memory_plan("float64")["peak_bytes"])
+
+
 def ldlt(task: Task) -> Any:
     if not task.symmetric:
         return None
-    analysis = task.structure.once("ldlt", lambda: rslab.analyze(task.matrix, path="ldlt"))
+    analysis = task.structure.once("ldlt", lambda: _Analysis.of(task.matrix, path="ldlt"))
     return _rslab(analysis, task.matrix.data[task.structure.lower], task.interrupt)
 
 
@@ -45,7 +55,7 @@ def shifted_definite(matrix: scipy.sparse.csc_array) -> Callable[[float], Any]:
     diagonal = matrix.diagonal()
     lower = (scipy.sparse.tril(matrix, -1) + scipy.sparse.eye_array(len(diagonal))).tocsc()
     lower.sort_indices()
-    analysis = rslab.analyze(lower, path="ldlt")
+    analysis = _Analysis.of(lower, path="ldlt")
 
     def factor(shift: float) -> Any:
         lower.data[lower.indptr[:-1]] = diagonal + shift
@@ -61,7 +71,7 @@ def negative_eigenvalues(matrix: scipy.sparse.csc_array) -> int | None:
     lower = (scipy.sparse.tril(matrix, -1) + scipy.sparse.eye_array(matrix.shape[0])).tocsc()
     lower.sort_indices()
     lower.data[lower.indptr[:-1]] = matrix.diagonal()
-    factors = _rslab(rslab.analyze(lower, path="ldlt"), lower.data)
+    factors = _rslab(_Analysis.of(lower, path="ldlt"), lower.data)
     return None if factors is None else int(factors.inertia[1])
 
 
@@ -81,26 +91,26 @@ def lu(task: Task) -> Any:
     # Without a diagonal, the analysis matches rows to columns by the values that it first sees.
     matching = task.is_saddle_point
     analysis = task.structure.once(
-        ("lu", matching), lambda: rslab.analyze(task.matrix, path="lu", matching=matching)
+        ("lu", matching), lambda: _Analysis.of(task.matrix, path="lu", matching=matching)
     )
     return _rslab(analysis, task.matrix.data, task.interrupt)
 
 
 def delayed_lu(task: Task) -> Any:
     """Analyses these very values, and looks further for its pivots."""
-    analysis = rslab.analyze(task.matrix, path="lu", delayed_pivots=True)
+    analysis = _Analysis.of(task.matrix, path="lu", delayed_pivots=True)
     return _rslab(analysis, task.matrix.data, task.interrupt)
 
 
-def _rslab(analysis: Any, values: Any, interrupt: rslab.Interrupt | None = None) -> Any:
+def _rslab(analysis: _Analysis, values: Any, interrupt: rslab.Interrupt | None = None) -> Any:
     # Rust ends the process when an allocation fails. So ask for the memory first, untouched.
-    needed = analysis.memory_plan("float64")["peak_bytes"]
+    needed = analysis.peak_bytes
     try:
         np.empty(needed, np.uint8)
     except MemoryError:
         raise out_of_memory(f"rslab needs {needed / 1e9:,.1f} GB") from None
     try:
-        return analysis.factor(values, **({"interrupt": interrupt} if interrupt else {}))
+        return analysis.symbolic.factor(values, **({"interrupt": interrupt} if interrupt else {}))
     except RuntimeError as error:
         if "rank-deficient" not in str(error) and "singular" not in str(error):
             raise

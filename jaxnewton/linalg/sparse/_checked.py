@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import rslab
@@ -18,6 +18,12 @@ _MOST_REFINEMENTS = 6
 _MOST_SCALINGS = 8
 
 
+class _Scales(NamedTuple):
+    rows: np.ndarray
+    columns: np.ndarray
+    symmetric: bool  # whether the matrix is, before scaling and after
+
+
 class Checked:
     """Tries one backend after another. It works in float64, whatever the matrix is given in."""
 
@@ -31,7 +37,7 @@ class Checked:
         if (scales := self._scales(float(np.finfo(blocks[0].dtype).eps))) is None:
             self._untried = []
             return
-        self._left, self._right = scales
+        self._left, self._right, self._symmetric = scales
         matrix.data *= self._left[matrix.indices]
         matrix.data *= np.repeat(self._right, np.diff(matrix.indptr))
 
@@ -43,8 +49,8 @@ class Checked:
         """For each row of the product with x, the size of its terms."""
         return self._sizes @ abs(x)
 
-    def _scales(self, eps: float) -> tuple[np.ndarray, np.ndarray] | None:
-        """Of rows and columns; one array twice if the matrix is symmetric, None if hopeless."""
+    def _scales(self, eps: float) -> _Scales | None:
+        """None if the matrix is hopeless."""
         values, rows = self._matrix.data, self._matrix.indices
 
         def largest(sizes: np.ndarray) -> np.ndarray:
@@ -58,7 +64,7 @@ class Checked:
             return None
         if not symmetric:
             left = _power_of_two(1 / in_row)
-            return left, _power_of_two(1 / largest(sizes * left[rows]))
+            return _Scales(left, _power_of_two(1 / largest(sizes * left[rows])), symmetric=False)
         # Ruiz's iteration, which halves the exponent of every row's size in each round.
         scale, size = np.ones_like(in_row), in_row
         for _ in range(_MOST_SCALINGS):
@@ -66,12 +72,12 @@ class Checked:
             size = largest(sizes * scale[rows]) * scale
             if size.min() >= 1 / 16:
                 break
-        return scale, scale
+        return _Scales(scale, scale, symmetric=True)
 
     def factor(self, interrupt: rslab.Interrupt) -> bool:
         """Whether there are factors, or a backend can still make them."""
         while self._factors is None and self._untried:
-            task = Task(self._matrix, self._structure, self._left is self._right, interrupt)
+            task = Task(self._matrix, self._structure, self._symmetric, interrupt)
             self._factors = self._untried[0](task)
             del self._untried[0]
         return self._factors is not None
@@ -115,12 +121,12 @@ class Definite(Checked):
     def _terms(self, x: np.ndarray) -> np.ndarray:
         return abs(x)  # those on the diagonal, which is about one
 
-    def _scales(self, eps: float) -> tuple[np.ndarray, np.ndarray] | None:
+    def _scales(self, eps: float) -> _Scales | None:
         diagonal = self._matrix.data[self._structure.diagonal]
         if not ((diagonal > 0).all() and np.isfinite(self._matrix.data).all()):
             return None
         scale = _power_of_two(diagonal**-0.5)
-        return scale, scale
+        return _Scales(scale, scale, symmetric=True)
 
 
 def _power_of_two(values: Any) -> Any:

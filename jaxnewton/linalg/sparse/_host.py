@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import itertools
+import threading
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -46,14 +47,14 @@ def reserve(*_: Any) -> np.ndarray:
 def succeeds(recipe: Recipe, needed: Any, *matrix: Any) -> np.ndarray:
     if not np.asarray(needed):
         return np.asarray(False)
-    return np.asarray(_run(lambda interrupt: _find(recipe, *matrix).factor(interrupt)))
+    return np.asarray(_run(recipe, matrix, lambda found, interrupt: found.factor(interrupt)))
 
 
 def solve(recipe: Recipe, needed: Any, rhs: Any, *matrix: Any) -> np.ndarray:
-    vector = np.asarray(rhs)
+    vector = np.asarray(rhs).copy()
     if not (np.asarray(needed) and np.isfinite(vector).all()):
         return np.full_like(vector, np.nan)
-    return _run(lambda interrupt: _find(recipe, *matrix).solve(vector, interrupt))
+    return _run(recipe, matrix, lambda found, interrupt: found.solve(vector, interrupt))
 
 
 def release(token: Any, result: Any) -> np.ndarray:
@@ -81,17 +82,24 @@ def _find(recipe: Recipe, token: Any, tables: Any, blocks: Any) -> Checked:
     return found
 
 
-def _run(work: Callable[[rslab.Interrupt], Any]) -> Any:
-    interrupt = rslab.Interrupt()
+def _run(recipe: Recipe, matrix: Any, work: Callable[[Checked, rslab.Interrupt], Any]) -> Any:
+    interrupt, has_read = rslab.Interrupt(), threading.Event()
+
+    def find() -> Checked:
+        try:
+            return _find(recipe, *matrix)
+        finally:
+            has_read.set()
 
     def guarded() -> Any:
         try:
             with np.errstate(all="ignore"):
-                return work(interrupt)
+                return work(find(), interrupt)
         except BaseException as error:
             _drop_locals(error)
             raise
 
+    future = None
     try:
         _ctrl_c.check()
         future = _thread.submit(guarded)
@@ -99,10 +107,12 @@ def _run(work: Callable[[rslab.Interrupt], Any]) -> Any:
             _ctrl_c.check()
         return future.result()
     except BaseException as error:
-        # The program ends here, and will release nothing.
+        # The program ends here. It will release no factors, but it frees the matrix.
         interrupt.cancel()
         _thread.submit(_factors.clear)
         _errors.append(error)
+        if future and not future.cancel():
+            has_read.wait()
         raise
 
 

@@ -1,0 +1,29 @@
+"""Call a NumPy function from compiled code."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...kernels import on_one_cpu
+
+try:
+    from jax.experimental.buffer_callback import buffer_callback
+except ImportError:  # JAX may withdraw it, and then only speed is lost
+    buffer_callback = None  # type: ignore[assignment]
+
+
+def on_host(function: Callable[..., Any], like: Any, *arguments: Any) -> Array:
+    """The function may be lent XLA's own memory, which it must not read after it has returned."""
+    result = jax.ShapeDtypeStruct(like.shape, like.dtype)
+    if buffer_callback is None or not on_one_cpu():
+        return jax.pure_callback(function, result, *arguments, vmap_method="sequential")
+
+    def without_copies(_: Any, out: Any, *buffers: Any) -> None:
+        np.asarray(out)[...] = function(*buffers)
+
+    call = buffer_callback(without_copies, result, vmap_method="sequential")
+    return call(*jax.tree.map(jnp.asarray, arguments))
