@@ -40,6 +40,7 @@ class Line(NamedTuple):
     here: Array
     curvature: Array  # dᵀ A d
     noise: Array  # a bound on the round-off in the energy
+    floor: Array  # about that in the gradient
     curves: Array  # whether d holds a direction of negative curvature
     probes: Array  # whether x is a critical point, so that either sign of d may lead down
     is_tiny: Array  # whether d is a Newton step that the energy may not feel
@@ -69,7 +70,7 @@ class Line(NamedTuple):
             change = walk.share * self._bounded(walk.change(), best.trial.alpha)
             walks = best.is_good & ~self.curves & ~self.probes
             gain = jnp.maximum(_WORTH_A_ROUND * best.drop, self.noise)
-            walks &= walk.promises(change, gain) | walk.contracts
+            walks &= walk.promises(change, gain) | walk.will_reach(self.floor)
             alpha, step = choose(stays, (alpha, alpha * d), (1, walk.last.place + change))
             return _Search(best, alpha, step, walk, ~stays), (stays | walks) & ~once
 

@@ -1,7 +1,7 @@
 """Further descent with the factors M that a step has made: BFGS with one pair, preconditioned by M.
 
 A round costs a residual and a solve, and follows a curved valley that a straight step would leave.
-Near the minimum, rounds that each gain a digit reach round-off with no further factorisation.
+Near the minimum, further rounds reach round-off with no further factorisation.
 All vectors are coordinates at x, where the step began.
 """
 
@@ -12,9 +12,8 @@ from jax import Array
 
 from ...kernels import choose
 
-_MOST_ROUNDS, _MOST_WHILE_CONTRACTING = 8, 16
+_MOST_ROUNDS, _MOST_TO_FINISH = 8, 16
 _SHORTEST = 1 / 4
-_CONTRACTION = 1 / 8
 
 
 class Sample(NamedTuple):
@@ -53,11 +52,11 @@ class Walk(NamedTuple):
         )
         return walk._replace(rounds=self.rounds + 1)
 
-    @property
-    def contracts(self) -> Array:
-        """Whether the last round shrank the gradient so well that another is worth its cost."""
-        is_allowed = (self.rounds < _MOST_WHILE_CONTRACTING) & (self.share == 1)
-        return is_allowed & (self.last.steepness < _CONTRACTION * self.before.steepness)
+    def will_reach(self, floor: Array) -> Array:
+        """Whether the rounds that are left would take the gradient there, at the last rate."""
+        now, left = self.last.steepness, (_MOST_TO_FINISH - self.rounds).astype(floor.dtype)
+        rate = now / self.before.steepness
+        return (self.share == 1) & (left > 0) & (now > floor) & (now * rate**left <= floor)
 
     def promises(self, change: Array, gain: Array) -> Array:
         """Whether another round is allowed, and should lower the energy by more than this."""

@@ -73,19 +73,25 @@ class Shifted(Method):
         definite = situation.usable & jnp.isfinite(model.lengths).all()
         is_newton = (mu == 0) & ~situation.singular
 
-        # A large shift hides both the error and the curvature. So at the end, begin from zero.
         ends = situation.equations_hold & memory.has_held
-        restarts = ends & (mu > 0) & ~memory.from_zero
-        searches = definite & ~restarts
         # Round-off can let a singular matrix pass for definite. Its step fails, and μ grows.
         critical = ends & situation.at_rest
         length = (model.lengths / scale.units).max()
-        # Along a symmetry the curvature is of the size of the gradient. At a saddle it stays.
-        flat = jnp.maximum(least / 2, jnp.where(critical, 0, 8 * slope))
         sinks = memory.indefinite & (mu > jnp.maximum(least, 30 * slope))
         sinks &= length < memory.last_length.clip(max=0.01)
-        explores = searches & (critical | sinks)
-        line = self._line(model, situation, metric, mu, flat, explores, critical)
+        # A large shift hides both the error and the curvature. So at the end, begin from zero.
+        hides = ends & (mu > 0) & ~memory.from_zero
+        explores = definite & (critical | sinks) & ~(hides & (mu > least))
+        nothing = jnp.zeros_like(metric), jnp.zeros_like(mu)
+        mode, curvature = when(explores, lambda: _lowest_mode(model, metric, mu, least), nothing)
+        # The least one hides nothing if the lowest mode is a symmetry, or far stiffer than it.
+        is_plain = critical & explores & ((curvature <= 4 * scale.eps) | (curvature > 100 * mu))
+        restarts = hides & ~is_plain
+        searches = definite & ~restarts
+
+        # Along a symmetry the curvature is of the size of the gradient. At a saddle it stays.
+        curves = curvature < -jnp.maximum(least / 2, jnp.where(critical, 0, 8 * slope))
+        line = self._line(model, situation, metric, mu, slope, mode, curves, critical)
         may_be_noise = situation.tiny & ~state.careful
         once = is_newton & may_be_noise
         trial, drop, accepted = when(
@@ -110,7 +116,8 @@ class Shifted(Method):
         shift, unshifted = choose(line.curves, (mu, np.False_), lowered)
         levels_off = accepted & (slope * _shrinkage(equation, trial) < least)
         arrives = when(levels_off, lambda: _hold_well(equation, trial, scale), jnp.array(False))
-        shift = jnp.where(arrives, 0, shift)
+        shift = jnp.where(arrives, jnp.minimum(shift, least), shift)
+        unshifted &= ~levels_off
         advanced = _Memory(
             shift,
             unshifted,
@@ -140,18 +147,15 @@ class Shifted(Method):
         situation: Situation,
         metric: Array,
         mu: Array,
-        flat: Array,
-        explores: Array,
+        slope: Array,
+        mode: Array,
+        curves: Array,
         critical: Array,
     ) -> Line:
         """Along δx, plus the lowest mode if that curves down. At a critical point, the mode."""
         equation, scale, system = model.equation, situation.scale, model.equation.system
-        least = _LEAST_SHIFT * scale.eps
-        nothing = jnp.zeros_like(metric), jnp.zeros_like(mu)
-        mode, curvature = when(explores, lambda: _lowest_mode(model, metric, mu, least), nothing)
         reach = jnp.where(scale.peak > 0, scale.peak, 1)
         mode *= jnp.where(equation.rhs @ mode > 0, -1, 1) / (system.lengths(mode) / reach).max()
-        curves = curvature < -flat
         direction = jnp.where(critical, 0, model.direction) + jnp.where(curves | critical, mode, 0)
 
         energy = functools.partial(system.energy, self.energy, args=equation.args)
@@ -163,7 +167,8 @@ class Shifted(Method):
             factors=factors, direction=direction, lengths=system.lengths(direction)
         )
         along = direction @ equation.times(direction)
-        return Line(model, energy, here, along, noise, curves, critical, is_tiny)
+        floor = scale.eps / 2 * abs(equation.rhs).max() / slope
+        return Line(model, energy, here, along, noise, floor, curves, critical, is_tiny)
 
 
 def _hold_well(equation: Equation, trial: Trial, scale: Scale) -> Array:
