@@ -152,14 +152,23 @@ def test_a_mesh_is_no_chain():
         )
 
 
-@pytest.mark.parametrize("count", [2_000, 2_001])
-def test_a_long_chain_is_solved_in_pairs_of_steps(count):
+@pytest.mark.parametrize(("count", "width"), [(2_000, 2), (2_001, 1)])
+def test_a_long_chain_is_eliminated_from_both_ends(count, width):
     rng, nodes = np.random.default_rng(3), [segments(count)]
-    pattern = Pattern([np.ones((count, 2), bool)], [Stencil(nodes, nodes)])
-    plan, x = jn.BlockTridiagonal().plan(pattern).lean(), rng.normal(size=pattern.size)
-    entries = [rng.normal(size=(count - 1, 4, 4)) + 10 * np.eye(4)]
-    solve = jax.jit(lambda own, rhs: plan.factor(Operator(own, None)).solve(rhs))
-    assert_allclose(solve(entries, pattern.to_scipy(entries) @ x), x, atol=1e-13)
+    pattern = Pattern([np.ones((count, width), bool)], [Stencil(nodes, nodes)])
+    plan, x = jn.BlockTridiagonal().plan(pattern), rng.normal(size=pattern.size)
+    solve = solve_with(plan)
+    is_natural = jax.jit(lambda own: ~plan.lean().factor(Operator([own], None)).too_lean)
+    for weak in (None, (0, 0, 0), (-1, width, width)):
+        entries = rng.normal(size=(count - 1, 2 * width, 2 * width)) + 10 * np.eye(2 * width)
+        if weak:
+            entries[weak] = 1e-9
+        assert is_natural(entries) == (weak is None)
+        assert_allclose(
+            solve([entries], None, pattern.to_scipy([entries]) @ x),
+            x,
+            atol=1e-13 if weak is None else 1e-11,
+        )
 
 
 def test_pivoting_is_compiled_when_a_chain_first_needs_it(compilations):

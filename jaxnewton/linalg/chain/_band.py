@@ -1,7 +1,6 @@
 """A block tridiagonal band, and sequential passes along it."""
 
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -56,35 +55,37 @@ def shifted(array: Array, start: int, length: int) -> Array:
     return lax.pad(array, np.zeros((), array.dtype), margins)
 
 
-def sweep(
-    step: Callable[..., Any],
-    read: Callable[[Array], tuple[Any, ...]],
-    carry: Any,
-    results: Any,
-    count: Any,
-    reverse: bool = False,
-    stride: int = 1,
-) -> Any:
-    """A scan of `step(carry, *read(i))` that writes its rows over those of `results`.
+class Lane(NamedTuple):
+    """The rows first, first + way, …, and how to read one. Beyond an end, the last row repeats."""
 
-    Each round of the loop takes `stride` steps. To fill the first round, the first step repeats.
+    read: Callable[[Array], tuple[Any, ...]]
+    first: int = 0
+    way: int = 1
+
+
+def sweep(
+    step: Callable[..., Any], lanes: Sequence[Lane], carry: Any, results: Any, count: Any
+) -> tuple[list[Any], Any]:
+    """Scans of `step(carry, *lane.read(i))` that write their rows over those of `results`.
+
+    The lanes take turns, so that the processor works on one while it waits for another.
     """
 
     def body(state: Any) -> Any:
-        done, carry, results = state
-        for _ in range(stride):
-            i = count - 1 - done if reverse else done
-            carry, rows = step(carry, *read(i))
-            done, results = done + 1, jax.tree.map(functools.partial(_put, i), results, rows)
-        return done, carry, results
+        done, carries, results = state
+        for number, lane in enumerate(lanes):
+            i = lane.first + lane.way * done
+            carries[number], rows = step(carries[number], *lane.read(i))
+            results = put(results, i, rows)
+        return done + 1, carries, results
 
-    start = jnp.asarray(-(-count % stride) if stride > 1 else 0, int), carry, results
+    start = jnp.zeros((), int), [carry] * len(lanes), results
     return lax.while_loop(lambda state: state[0] < count, body, start)[1:]
 
 
 def entrywise_sweep(
-    step: Callable[..., Any], read: Callable[[Array], Any], carry: Any, *rest: Any, **options: Any
-) -> Any:
+    step: Callable[..., Any], lanes: Sequence[Lane], carry: Any, results: Any, count: Any
+) -> tuple[list[Any], Any]:
     """`sweep` for tiny arrays. Their entries are carried as scalars, which costs no copies."""
     models, tree = jax.tree.flatten(carry)
 
@@ -102,15 +103,27 @@ def entrywise_sweep(
         return unpacked(carry), rows
 
     on_entries.__name__ = step.__name__
-
-    def written_out(*inputs: Any) -> Any:
-        return Kernel(on_entries, jax.tree.map(jax.typeof, inputs), limit=5_000)(*inputs)
-
-    entries, results = sweep(written_out, read, unpacked(carry), *rest, **options)
-    return packed(entries), results
+    carries, results = sweep(written_out(on_entries), lanes, unpacked(carry), results, count)
+    return list(map(packed, carries)), results
 
 
-def _put(i: Array, rows: Array, row: Array) -> Array:
-    """`rows`, with `row` at i. It may be narrower than the others."""
-    corner = [i] + [np.zeros((), i.dtype)] * row.ndim
-    return lax.dynamic_update_slice(rows, row[None], corner, allow_negative_indices=False)
+def written_out(step: Callable[..., Any]) -> Callable[..., Any]:
+    """The same function, entry by entry. All its calls must have the same shapes."""
+    kernels: list[Kernel] = []
+
+    def call(*inputs: Any) -> Any:
+        if not kernels:
+            kernels.append(Kernel(step, jax.tree.map(jax.typeof, inputs), limit=5_000))
+        return kernels[0](*inputs)
+
+    return call
+
+
+def put(results: Any, i: Array, rows: Any) -> Any:
+    """`results`, with `rows` at i. These may be narrower than the others."""
+
+    def into(result: Array, row: Array) -> Array:
+        corner = [i] + [np.zeros((), i.dtype)] * row.ndim
+        return lax.dynamic_update_slice(result, row[None], corner, allow_negative_indices=False)
+
+    return jax.tree.map(into, results, rows)

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from ...kernels import at
 from .._interface import LinearMap
-from ._band import WIDEST_ENTRYWISE, WIDEST_FUSED, Band, entrywise_sweep, sweep
+from ._band import WIDEST_ENTRYWISE, WIDEST_FUSED, Band, Lane, entrywise_sweep, sweep
 
 
 def cholesky(band: Band) -> tuple[LinearMap, Array]:
@@ -40,13 +40,13 @@ def cholesky(band: Band) -> tuple[LinearMap, Array]:
 
     def factor() -> Array:
         zero, blank = np.zeros((b, b), dtype), jnp.zeros((n, b, 2 * b), dtype)
-        return along(cholesky_step, lambda i: (band.row(i),), zero, blank, n)[1]
+        return along(cholesky_step, [Lane(lambda i: (band.row(i),))], zero, blank, n)[1]
 
     def substitute(factors: Array, rhs: Array) -> Array:
         zero, blank = np.zeros((b, 1), dtype), jnp.zeros_like(rhs)
-        _, y = along(forward, lambda i: (at(rhs, i), at(factors, i)), zero, blank, n)
-        _, x = along(backward, lambda i: (at(y, i), at(factors, i)), zero, blank, n, reverse=True)
-        return x
+        _, y = along(forward, [Lane(lambda i: (at(rhs, i), at(factors, i)))], zero, blank, n)
+        back = Lane(lambda i: (at(y, i), at(factors, i)), n - 1, -1)
+        return along(backward, [back], zero, blank, n)[1]
 
     def solve(rhs: Array) -> Array:
         return band.run(substitute, factors, rhs[..., None])[..., 0]

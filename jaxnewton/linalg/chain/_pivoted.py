@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from ...kernels import Listed, at
 from .._interface import LinearMap
-from ._band import WIDEST_FUSED, Band, sweep
+from ._band import WIDEST_FUSED, Band, Lane, sweep
 
 
 class Steps(NamedTuple):
@@ -52,7 +52,7 @@ def factor(band: Band, steps: Steps, count: Array | int) -> Steps:
         exists = jnp.minimum(n - 1 - i, 1).astype(first.dtype)
         return (exists * band.row(i + 1),)
 
-    return sweep(_step, read, (first[:, b:], abs(first).sum(axis=1)), steps, count)[1]
+    return sweep(_step, [Lane(read)], (first[:, b:], abs(first).sum(axis=1)), steps, count)[1]
 
 
 def _step(carry: tuple[Array, Array], following: Array) -> Any:
@@ -139,8 +139,10 @@ def substitute(steps: Steps, rhs: Array) -> Array:
     def read_backward(i: Array) -> tuple[Array, ...]:
         return at(z, i), at(steps.right, i)
 
-    _, z = sweep(forward, read_forward, rhs[0], blank, n)
-    return sweep(backward, read_backward, jnp.zeros(2 * b, rhs.dtype), blank, n, reverse=True)[1]
+    _, z = sweep(forward, [Lane(read_forward)], rhs[0], blank, n)
+    return sweep(backward, [Lane(read_backward, n - 1, -1)], jnp.zeros(2 * b, rhs.dtype), blank, n)[
+        1
+    ]
 
 
 def _combination(factors: Array, rows: Array) -> Array:
