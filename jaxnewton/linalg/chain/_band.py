@@ -16,42 +16,44 @@ WIDEST_ENTRYWISE, WIDEST_FUSED = 3, 16
 
 
 class Band(NamedTuple):
-    """Block rows [lower | diagonal | upper], shape (b, 3b, n): the long axis runs along memory."""
+    """Block rows [lower | diagonal | upper], shape (n, b, 3b)."""
 
-    entries: Array
+    rows: Array
 
     @property
     def length(self) -> int:
-        return self.entries.shape[2]
+        return len(self.rows)
 
     @property
     def width(self) -> int:
-        return len(self.entries)
+        return self.rows.shape[1]
 
     def row(self, i: Array) -> Array:
-        return at(self.entries, i, axis=2)
-
-    def rows(self) -> Array:
-        return jnp.moveaxis(self.entries, 2, 0)
+        return at(self.rows, i)
 
     def run(self, sweeps: Callable[..., Any], *arguments: Any) -> Any:
         """`sweeps(*arguments)`, as one piece of machine code if the blocks are small."""
         return fused(sweeps, *arguments) if self.width <= WIDEST_FUSED else sweeps(*arguments)
 
     def transposed(self) -> "Band":
-        lower, diagonal, upper = (part.swapaxes(0, 1) for part in jnp.split(self.entries, 3, 1))
+        lower, diagonal, upper = (part.mT for part in jnp.split(self.rows, 3, axis=2))
         before, after = shifted(upper, 1, self.length), shifted(lower, -1, self.length)
-        return Band(jnp.concatenate([before, diagonal, after], axis=1))
+        return Band(jnp.concatenate([before, diagonal, after], axis=2))
 
     def symmetrised(self, shift: Array) -> "Band":
         """The symmetric part, with `shift` of shape (n, b) added to its diagonal."""
-        diagonal = np.eye(self.width, 3 * self.width, self.width, shift.dtype)[..., None]
-        return Band((self.entries + self.transposed().entries) / 2 + diagonal * shift.T[:, None])
+        return Band((self.rows + self.transposed().rows) / 2 + on_diagonal(shift))
+
+
+def on_diagonal(values: Array) -> Array:
+    """The block rows of a diagonal matrix, from values of shape (n, b)."""
+    b = values.shape[1]
+    return values[:, :, None] * np.eye(b, 3 * b, b, values.dtype)[None]
 
 
 def shifted(array: Array, start: int, length: int) -> Array:
-    """`array`, moved to `start` on a last axis of the given length."""
-    margins = [(0, 0, 0)] * (array.ndim - 1) + [(start, length - start - array.shape[-1], 0)]
+    """`array`, moved to `start` on a first axis of the given length."""
+    margins = [(start, length - start - len(array), 0)] + [(0, 0, 0)] * (array.ndim - 1)
     return lax.pad(array, np.zeros((), array.dtype), margins)
 
 

@@ -23,7 +23,7 @@ def cholesky(band: Band) -> tuple[LinearMap, Array]:
 
         y_i = C_i⁻¹ (r_i − W_{i−1}ᵀ y_{i−1}),        x_i = C_i⁻ᵀ (y_i − W_i x_{i+1}).
     """
-    n, b, dtype = band.length, band.width, band.entries.dtype
+    n, b, dtype = band.length, band.width, band.rows.dtype
     along = entrywise_sweep if b <= WIDEST_ENTRYWISE else sweep
 
     def cholesky_step(update: Array, row: Array) -> tuple[Array, Array]:
@@ -58,7 +58,7 @@ def cholesky(band: Band) -> tuple[LinearMap, Array]:
 def cyclic_cholesky(band: Band) -> tuple[LinearMap, Array]:
     """As `cholesky`, in logarithmic depth: each level eliminates the even blocks that are left."""
     b = band.width
-    lower, diagonal, upper = jnp.split(band.rows(), 3, axis=2)
+    lower, diagonal, upper = jnp.split(band.rows, 3, axis=2)
     levels = []
     while len(diagonal):
         sides = jnp.concatenate([lower[::2], upper[::2]], axis=2)

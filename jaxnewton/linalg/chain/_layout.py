@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -13,7 +14,7 @@ from scipy.sparse import csgraph
 
 from ...kernels import Listed, on_device, span_start
 from .._pattern import Nodes, Pattern, present
-from ._band import Band, shifted
+from ._band import Band, on_diagonal, shifted
 
 # Wider blocks are assembled by a gather, which is slower but does not grow the program.
 _WIDEST_WRITTEN_OUT = 12
@@ -57,25 +58,21 @@ class Aligned(eqx.Module):
 
     def assemble(self, entries: Sequence[Array]) -> Band:
         held = self.to_blocks(jnp.concatenate([mask.ravel() for mask in self.held]), fill=True)
-        (count, b), dtype = held.shape, entries[0].dtype
-        sources = [
-            (values.reshape(len(values), -1).T, start, table)
-            for (rows, columns), values in zip(self.stencils, entries, strict=True)
-            for start, table in _tables(rows, columns, b)
-        ]
-        ones = held.T.astype(dtype)
-        if b > _WIDEST_WRITTEN_OUT:
-            total = ones[:, None] * np.eye(b, 3 * b, b, dtype)[..., None]
-            for values, start, table in sources:
-                picked = Listed(jnp.asarray(table.clip(0))).take(values)
-                total += shifted(jnp.where(table[..., None] >= 0, picked, 0), start, count)
-            return Band(total)
+        count, b = held.shape
+        band = on_diagonal(held.astype(entries[0].dtype))
+        for (rows, columns), values in zip(self.stencils, entries, strict=True):
+            for start, table in _tables(rows, columns, b):
+                band += shifted(_picked(values.reshape(len(values), -1), table), start, count)
+        return Band(band)
 
-        def entry(i: int, j: int) -> Array:
-            parts = [shifted(v[t[i, j]], start, count) for v, start, t in sources if t[i, j] >= 0]
-            return sum(parts, ones[i] if j == b + i else jnp.zeros(count, dtype))
 
-        return Band(jnp.stack([entry(*ij) for ij in np.ndindex(b, 3 * b)]).reshape(b, 3 * b, count))
+def _picked(values: Array, table: np.ndarray) -> Array:
+    """`values[:, table]`, with zeros for −1."""
+    if len(table) > _WIDEST_WRITTEN_OUT:
+        return jnp.where(table[None] >= 0, jax.vmap(Listed(table.clip(0)).take)(values), 0)
+    by_entry, zero = values.T, jnp.zeros(len(values), values.dtype)
+    picked = jnp.stack([by_entry[t] if t >= 0 else zero for t in table.flat])
+    return picked.T.reshape(-1, *table.shape)
 
 
 def _tables(
@@ -111,15 +108,13 @@ class Permuted(eqx.Module):
 
     def assemble(self, entries: Sequence[Array]) -> Band:
         count, b = self.unknown_at.shape
-        dtype = entries[0].dtype
-        band = (self.unknown_at < 0).astype(dtype)[:, :, None] * np.eye(b, 3 * b, b, dtype)[None]
-        flat = band.ravel()
+        flat = on_diagonal((self.unknown_at < 0).astype(entries[0].dtype)).ravel()
         for (rows, columns), values in zip(self.stencils, entries, strict=True):
             rows, columns = rows[:, :, None], columns[:, None, :]
             places = 3 * b * rows + columns - b * (rows // b - 1)
             places = jnp.where((rows < 0) | (columns < 0), flat.size, places)
             flat = flat.at[places.ravel()].add(values.ravel(), mode="drop")
-        return Band(jnp.moveaxis(flat.reshape(count, b, 3 * b), 0, 2))
+        return Band(flat.reshape(count, b, 3 * b))
 
 
 Layout = Aligned | Permuted

@@ -30,7 +30,7 @@ _SHORTEST_FROM_BOTH_ENDS = 2_000
 
 def eliminate(band: Band) -> tuple[LinearMap, Array]:
     """The solve for blocks of shape (n, b), and whether it is stable."""
-    n, b, dtype = band.length, band.width, band.entries.dtype
+    n, b, dtype = band.length, band.width, band.rows.dtype
     stable, *factors = band.run(
         lambda: _factor(band, jnp.zeros((n, b, 2 * b), dtype), jnp.zeros((n, b, b), dtype))
     )

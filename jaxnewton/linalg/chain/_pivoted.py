@@ -30,7 +30,7 @@ class Steps(NamedTuple):
 
     @classmethod
     def blank(cls, band: Band) -> "Steps":
-        n, b, dtype = band.length, band.width, band.entries.dtype
+        n, b, dtype = band.length, band.width, band.rows.dtype
         return cls(
             jnp.zeros((n, 2 * b), np.int16),
             jnp.zeros((n, b, 2 * b), dtype),
@@ -140,9 +140,8 @@ def substitute(steps: Steps, rhs: Array) -> Array:
         return at(z, i), at(steps.right, i)
 
     _, z = sweep(forward, [Lane(read_forward)], rhs[0], blank, n)
-    return sweep(backward, [Lane(read_backward, n - 1, -1)], jnp.zeros(2 * b, rhs.dtype), blank, n)[
-        1
-    ]
+    upwards = Lane(read_backward, n - 1, -1)
+    return sweep(backward, [upwards], jnp.zeros(2 * b, rhs.dtype), blank, n)[1]
 
 
 def _combination(factors: Array, rows: Array) -> Array:

@@ -16,7 +16,7 @@ from ._band import Band
 
 def reduce_cyclically(matrix: Band) -> LinearMap:
     """Factor the band, and return the function that solves for blocks of shape (n, b)."""
-    count, b, band = matrix.length, matrix.width, matrix.rows()
+    count, b, band = matrix.length, matrix.width, matrix.rows
     n = 2 * b
     weights = row_weights(band)
     band = band * weights[:, :, None]
