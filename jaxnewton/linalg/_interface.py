@@ -50,6 +50,8 @@ class Plan(eqx.Module):
     matrix_free: ClassVar[bool] = False
     # Whether NaN from a solve means that an iteration failed, and not that the matrix is singular.
     iterative: ClassVar[bool] = False
+    # Whether the plan reads the entries as kernels store them: one entry of all elements at a time.
+    by_entry: ClassVar[bool] = False
 
     def lean(self) -> "Plan":
         """The plan without what few matrices need, so that it compiles sooner."""

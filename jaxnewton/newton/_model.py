@@ -1,6 +1,7 @@
 """What a method works with: the Newton equation at a point, its solution, and trial steps."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -32,6 +33,15 @@ class Equation(NamedTuple):
     def bound(self, sizes: Array) -> Array:
         """|A| s: for each equation, how large its terms are if the unknowns are of size s."""
         return self.system.bound(self.operator, sizes)
+
+    def bound_for_branch(self) -> Callable[[Array], Array]:
+        """`bound`. The entries enter the branch as they are stored, or each step copies them."""
+        if not self.system.plan.by_entry:
+            return self.bound
+        stored = [(e.reshape(len(e), -1).T, e.shape) for e in self.operator.entries]
+        return lambda sizes: self.system.bound(
+            self.operator._replace(entries=[e.T.reshape(shape) for e, shape in stored]), sizes
+        )
 
     def moved(self, vector: Array) -> tuple[Points, Array]:
         """x₊ = R_x(B c), and the transported residual V*(y(x₊)) F(x₊)."""

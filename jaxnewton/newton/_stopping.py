@@ -39,11 +39,13 @@ def step_converges(
     else:
         close = model.lengths <= own.rtol * size + floor
 
+    bound = equation.bound_for_branch()
+
     def equations_hold() -> Array:
         changes = last_places(equation, trial.x, scale)
         if own.rtol is not None:
             changes += own.rtol * system.sizes(equation.x, scale.least)
-        allowed = equation.bound(changes)
+        allowed = bound(changes)
         if found is not None:
             allowed = found.floor(allowed) if own.rtol is None else allowed + found.residual
         # The matrix is that at x, and speaks for the trial only if no equation has changed much.

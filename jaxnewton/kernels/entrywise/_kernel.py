@@ -86,7 +86,7 @@ class Kernel:
             padded = [jnp.pad(a, [(0, spare)] + [(0, 0)] * (a.ndim - 1)) for a in leaves]
             leaves = list(map(lax.optimization_barrier, padded))
         entries = self._entries(self.program, leaves, (count + spare,))
-        return self._packed([lax.slice_in_dim(entry, 0, count) for entry in entries], (count,))
+        return jax.tree.map(lambda a: a[:count], self._packed(entries, (count + spare,)))
 
     def entries(self, *arguments: Any, axes: int) -> Any:
         """Evaluate along the leading axes, and leave the results apart. See `map_entries`."""

@@ -1,6 +1,7 @@
 """Solvers of linear cost for matrices that are block tridiagonal in some order."""
 
 import dataclasses
+from typing import ClassVar
 
 import equinox as eqx
 from jax import Array
@@ -31,6 +32,8 @@ class CyclicReduction(LinearSolver):
 
 
 class ChainPlan(Plan):
+    by_entry: ClassVar[bool] = True
+
     layout: Layout
     sequential: bool = eqx.field(static=True)
     pivots: bool = eqx.field(static=True, default=True)
