@@ -6,12 +6,14 @@ BIN := $(VENV)/bin
 PYTEST := -m pytest -n 2 --dist loadfile
 BALANCED := -m pytest -n 2 --dist worksteal
 INSTALL := -m pip install --quiet --no-compile --disable-pip-version-check
+# Bytecode is written on first use. Without it, each process of the tests starts seconds later.
+unexport PYTHONDONTWRITEBYTECODE
 
 # The oldest NumPy has no wheels for Python 3.13.
 OLDEST_PYTHON = $(shell .ci/find-python 3.11 3.12)
 NEWEST_PYTHON = $(shell .ci/find-python 3.13)
 
-.PHONY: demo test test-all test-slow test-oldest test-newest test-pardiso lint bench
+.PHONY: demo test test-all test-slow test-oldest test-newest test-pardiso environments lint bench
 .NOTPARALLEL:
 
 demo: $(VENV)/.plot
@@ -36,6 +38,10 @@ test-newest:
 
 test-pardiso: $(ENVS)/pardiso/.ready
 	$(ENVS)/pardiso/bin/python $(BALANCED) -k pardiso
+
+# Those of `make test-all`, ahead of their use.
+environments: $(ENVS)/pardiso/.ready \
+	$(if $(OLDEST_PYTHON),$(ENVS)/oldest/.ready) $(if $(NEWEST_PYTHON),$(ENVS)/newest/.ready)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

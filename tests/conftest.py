@@ -23,7 +23,9 @@ if not hasattr(jax, "enable_x64"):  # JAX 0.7
 # LLVM's optimisations, and in a run of their own also XLA's slower code generator.
 AS_SHIPPED = {"test_failures", "test_kernels", "test_linalg", "test_paper"}
 QUICK_CODE = (
-    "--xla_cpu_use_fusion_emitters=false --xla_disable_hlo_passes=while-loop-invariant-code-motion"
+    "--xla_cpu_use_fusion_emitters=false "
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion "
+    "--xla_cpu_parallel_codegen_split_count=1"  # the other worker has the other core
 )
 
 

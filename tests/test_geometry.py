@@ -132,7 +132,7 @@ def test_500_warm_started_solves_track_a_target_without_drift(manifold, special)
 
     def track(x, c):
         target = jax.vmap(lambda y, c: manifold.retract(y, manifold.tangent(y, c)))(x, c)
-        solution = jn.solve(problem, x, target, throw=False)
+        solution = jn.solve(problem, x, target, throw=False, fallback=False)
         return solution.value, (solution.converged, distance(solution.value, target))
 
     moves = 0.02 * np.random.default_rng(0).normal(size=(500, 2, manifold.dim))
