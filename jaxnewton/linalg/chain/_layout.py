@@ -69,7 +69,8 @@ class Aligned(eqx.Module):
 def _picked(values: Array, table: np.ndarray) -> Array:
     """`values[:, table]`, with zeros for −1."""
     if len(table) > _WIDEST_WRITTEN_OUT:
-        return jnp.where(table[None] >= 0, jax.vmap(Listed(table.clip(0)).take)(values), 0)
+        places = Listed(jnp.asarray(table.clip(0)))
+        return jnp.where(table[None] >= 0, jax.vmap(places.take)(values), 0)
     by_entry, zero = values.T, jnp.zeros(len(values), values.dtype)
     picked = jnp.stack([by_entry[t] if t >= 0 else zero for t in table.flat])
     return picked.T.reshape(-1, *table.shape)
