@@ -8,12 +8,13 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import lu_factor
 
 import jaxnewton as jn
-from jaxnewton.linalg import LinearSolver, Operator
+from jaxnewton.newton import Equation, Model
 from jaxnewton.system import System, prepare
 from problems import harmonic_map
 
@@ -38,9 +39,14 @@ def fastest(functions: Sequence[Callable[..., Any]], seconds: float = 8) -> np.n
 
 
 @jax.jit
-def linear_algebra(system: System, entries: Any, rhs: Array) -> Array:
-    factors = system.plan.factor(Operator(entries, None, None))  # type: ignore[arg-type]
-    return factors.release(factors.solve(factors.solve(rhs)))
+def linear_algebra(system: System, x: list[Array], args: list[Array], assembled: Any) -> Array:
+    """The factors, the direction and a simplified direction, as exact as a first step's."""
+    rhs, entries, _ = assembled
+    equation = Equation.at(system, args, x)  # its own assembly goes unused, and is not compiled
+    equation = equation._replace(rhs=rhs, operator=equation.operator._replace(entries=entries))
+    factors = system.plan.factor(equation.operator)
+    model = Model.of(equation, factors, None, before=jnp.array(jnp.inf))
+    return factors.release(jnp.stack([model.direction, factors.estimate(rhs * model.direction)]))
 
 
 @jax.jit
@@ -48,26 +54,20 @@ def trial(system: System, x: list[Array], args: list[Array], step: Array) -> Arr
     return system.residual(x, system.retract(x, step), args)
 
 
-def shares(
-    name: str,
-    problem: jn.Problem,
-    start: Any,
-    args: Any = None,
-    solver: LinearSolver | None = None,
-) -> list[str]:
+def shares(name: str, problem: jn.Problem, start: Any) -> list[str]:
     start = jax.device_put(start)
-    system, x, numbers = prepare(problem, start, args, solver).inputs
+    system, x, args = prepare(problem, start, None, None).inputs
     assemble = jax.jit(System.assemble)
-    rhs, entries, _ = assemble(system, x, numbers)
+    assembled = assemble(system, x, args)
     whole, *parts = fastest(
         [
-            lambda: jn.solve(problem, start, args, linear_solver=solver),
-            lambda: assemble(system, x, numbers),
-            lambda: linear_algebra(system, entries, rhs),
-            lambda: trial(system, x, numbers, rhs),
+            lambda: jn.solve(problem, start),
+            lambda: assemble(system, x, args),
+            lambda: linear_algebra(system, x, args, assembled),
+            lambda: trial(system, x, args, assembled[0]),
         ]
     )
-    step = whole / int(jn.solve(problem, start, args, linear_solver=solver).steps)
+    step = whole / int(jn.solve(problem, start).steps)
     return [name, duration(step), *(f"{part / step:.0%}" for part in parts)]
 
 
@@ -85,7 +85,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     problem, space = harmonic_map.build(256)
     rows = [shares("square 256", problem, space.interpolate(harmonic_map.dented))]
-    print(table(["case", "a step", "assembly", "factor and two solves", "trial residual"], rows))
+    print(table(["case", "mean step", "assembly", "factor and two solves", "trial residual"], rows))
     print(f"\n{large_sphere(3000)}")
 
 
