@@ -1,6 +1,7 @@
 """Results as JSON, as Markdown tables, and as a plot."""
 
 import json
+import math
 import os
 import platform
 from collections.abc import Iterable, Iterator, Sequence
@@ -90,9 +91,10 @@ def scaling_plot(results: list[Result]) -> Figure:
     labels = dict.fromkeys(result["label"] for result in timed if result["case"] in cases)
     palette = [*colormaps["tab20"].colors[::2], *colormaps["tab20"].colors[1::2]]  # type: ignore[attr-defined]
     colours = dict(zip(labels, palette, strict=False))
-    figure = Figure(figsize=(4.2 * max(len(cases), 1), 4), layout="constrained")
+    rows, columns = math.ceil(len(cases) / 3) or 1, min(len(cases), 3) or 1
+    figure = Figure(figsize=(4.2 * columns, 4 * rows), layout="constrained")
     for i, case in enumerate(cases, 1):
-        ax, own = figure.add_subplot(1, len(cases), i), [r for r in timed if r["case"] == case]
+        ax, own = figure.add_subplot(rows, columns, i), [r for r in timed if r["case"] == case]
         for label in dict.fromkeys(result["label"] for result in own):
             points = [(r["size"], r["warm"]) for r in own if r["label"] == label]
             ax.loglog(*zip(*points, strict=True), marker="o", label=label, color=colours[label])
