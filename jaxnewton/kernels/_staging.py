@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
+from ._linearity import is_plainly_linear
 from ._programs import full_precision
 from ._two_way import is_one_way, is_reverse_only, two_way
 
@@ -62,6 +63,10 @@ class Staged(eqx.Module):
     def __call__(self, *arguments: Any) -> Any:
         results = self.code(*self.closure, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(self.outputs), results)
+
+    def is_plainly_linear(self, leaves: Sequence[int]) -> bool:
+        """Whether its form shows that it is linear in these leaves of its arguments."""
+        return is_plainly_linear(ClosedJaxpr(self.code.jaxpr, self.code.inline), leaves)
 
 
 def stage(function: Callable[..., Any], *arguments: Any) -> Staged:

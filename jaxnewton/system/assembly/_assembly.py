@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...kernels import Style, probe
+from ...kernels import Staged, Style, probe
 from .._field import Field, Points
 
 
@@ -57,6 +57,11 @@ class Assembly(eqx.Module):
     def is_complete(self, base: Base, entries: list[Array]) -> Array:
         """Whether the entries are the whole matrix."""
         return jnp.array(True)
+
+
+def is_linear_by_form(function: Staged, fields: int) -> bool:
+    """Whether `function(x, e, ...)` needs no test of its linearity in e."""
+    return function.is_plainly_linear(range(fields, 2 * fields))
 
 
 def is_homogeneous(

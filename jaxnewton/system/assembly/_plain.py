@@ -16,7 +16,7 @@ from .._field import Field, Points
 from .._inputs import Arguments
 from .._problem import called, scalar
 from .._residual import Transported, flatten, unflatten
-from ._assembly import Assembly, Base, is_homogeneous
+from ._assembly import Assembly, Base, is_homogeneous, is_linear_by_form
 from ._colouring import colour
 
 
@@ -45,6 +45,8 @@ class PlainAssembly(Assembly):
         return unflatten(jnp.sum(entries[0][0] * flatten(c)[None], axis=1), c)
 
     def is_linear(self, base: Base) -> Array:
+        if is_linear_by_form(self.function, len(base.fields)):
+            return jnp.array(True)
         shapes = [(field.count, *field.test_shape) for field in base.fields]
         return is_homogeneous(
             lambda e: self.function(base.x, e, base.args), shapes, base.x[0].dtype

@@ -16,7 +16,7 @@ from .._field import Field, Points
 from .._inputs import Arguments, distribute
 from .._problem import Term, called, scalar
 from .._residual import Transported
-from ._assembly import Assembly, Base, is_homogeneous
+from ._assembly import Assembly, Base, is_homogeneous, is_linear_by_form
 from ._quadrature import Pointwise, QuadratureTerm
 
 _ROWS_TESTED_FOR_LINEARITY = 64
@@ -85,6 +85,8 @@ class _Elements(eqx.Module):
         return [part.reshape(own.shape) for part, own in zip(parts, local, strict=True)]
 
     def is_linear(self, base: Base) -> Array:
+        if is_linear_by_form(self.function, len(self.columns)):
+            return jnp.array(True)
         rows = self.rows(base.args), self.gather(base.x)
         stride = -(-len(rows[1][0][0]) // _ROWS_TESTED_FOR_LINEARITY)
         sample = jax.tree.map(lambda a: a[::stride], rows)
