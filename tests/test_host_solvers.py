@@ -17,8 +17,9 @@ from test_linalg import random_system, solve_with, structures
 
 import jaxnewton as jn
 from jaxnewton.linalg import Pattern, Stencil
-from jaxnewton.linalg.sparse import _backends, _callback, _checked, _host
+from jaxnewton.linalg.sparse import _backends, _checked, _host
 from jaxnewton.linalg.sparse._structure import fingerprint
+from jaxnewton.xla import _callback
 
 SOLVERS = [pytest.param(getattr(jn, name)(), id=name) for name in ("SparseDirect", "SparseLU")]
 PARDISO = pytest.param(HAS_PARDISO and jn.Pardiso(), id="Pardiso", marks=pytest.mark.pardiso)

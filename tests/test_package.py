@@ -17,7 +17,7 @@ PUBLIC = {
     fem: "Field Global Integral Space energy integrate read_mesh read_vtu weak_form write_vtu",
     plot: "branch convergence curves damping direction_field sphere_curves",
 }
-LAYERS = ["kernels", "geometry", "linalg", "system", "newton", "minima", "continuation", "fem"]
+LAYERS = "xla drivers kernels geometry linalg system newton minima continuation fem".split()  # noqa: SIM905
 
 
 @pytest.mark.parametrize("module", PUBLIC, ids=lambda module: module.__name__)

@@ -1,11 +1,9 @@
 """Fast evaluation of small functions over many rows. Knows nothing of Newton's method."""
 
 from ._control import choose, repeat, when
-from ._fusion import fused
 from ._index import Index, Listed, as_index, at, span_start
 from ._jitter import jittered
 from ._loops import Style, kernels_enabled, map_entries, map_rows, products
-from ._platform import on_one_cpu, platform
 from ._probe import probe
 from ._programs import Static, compiled, full_precision, is_eager
 from ._staging import Staged, on_device, stage
@@ -23,15 +21,12 @@ __all__ = [
     "choose",
     "compiled",
     "full_precision",
-    "fused",
     "is_eager",
     "jittered",
     "kernels_enabled",
     "map_entries",
     "map_rows",
     "on_device",
-    "on_one_cpu",
-    "platform",
     "probe",
     "products",
     "repeat",

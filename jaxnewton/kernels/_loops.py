@@ -7,16 +7,15 @@ from typing import Any
 
 import jax
 
-from ._platform import platform
+from ..xla import spare_rows
 from .entrywise import Kernel
 
 # Compile time sets this limit: it grows faster than a kernel does, and the gain shrinks.
 _MOST_OPERATIONS = 6_000
 # Along a longer axis, array operations are efficient as they are.
 _LONGEST_AXIS = 32
-# XLA vectorises a loop only if its threads get equal shares of the rows. Padding the rows to a
-# multiple of the usual numbers of threads pays for kernels and loops of at least these lengths.
-_ROW_MULTIPLE, _FEWEST_OPERATIONS_PADDED, _FEWEST_ROWS_PADDED = 48, 50, 2_000
+# Spare rows pay for kernels and loops of at least these lengths.
+_FEWEST_OPERATIONS_PADDED, _FEWEST_ROWS_PADDED = 50, 2_000
 _SETTINGS = {
     "": True,
     "1": True,
@@ -68,8 +67,8 @@ def map_rows(
         and len(kernel.program.operations) >= _FEWEST_OPERATIONS_PADDED
         and count >= _FEWEST_ROWS_PADDED
     )
-    padded = worth_padding and style is Style.FASTEST and platform() == "cpu"
-    return kernel.map(*rows, spare=-count % _ROW_MULTIPLE if padded else 0)
+    padded = worth_padding and style is Style.FASTEST
+    return kernel.map(*rows, spare=spare_rows(count) if padded else 0)
 
 
 def map_entries(

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from ..kernels import platform
+from ..xla import platform
 from ._dense import DenseLU
 from ._fallback import plan_fallback
 from ._hubs import with_border

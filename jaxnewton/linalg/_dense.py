@@ -1,22 +1,16 @@
 """LU with partial pivoting, or Cholesky factors, of the whole matrix."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.scipy.linalg import cho_solve, lu_factor, lu_solve
 
-from ..kernels import Listed, on_device, on_one_cpu
+from ..kernels import Listed, on_device
+from ..xla import one_by_one
 from ._interface import Factors, LinearMap, LinearSolver, Operator, Plan, row_weights
 from ._pattern import Pattern
-
-_Routine = Callable[[Any, Any], Any]  # of a matrix or its factors, and a right-hand side
-_SMALLEST_ALONE = 48  # a loop over smaller matrices would cost more than they do
 
 
 class DenseLU(LinearSolver):
@@ -54,40 +48,14 @@ class _DensePlan(Plan):
 
 
 def pivoted_lu(matrix: Array) -> LinearMap:
-    weights, guard = row_weights(matrix), _guard_for(matrix)
-    lu = guard(lambda own, _: lu_factor(own))(weights[:, None] * matrix, None)
-    return lambda rhs: guard(lu_solve)(lu, weights * rhs)
+    weights, order = row_weights(matrix), len(matrix)
+    lu = one_by_one(lambda own, _: lu_factor(own), order)(weights[:, None] * matrix, None)
+    return lambda rhs: one_by_one(lu_solve, order)(lu, weights * rhs)
 
 
 def cholesky(matrix: Array) -> tuple[LinearMap, Array]:
     """The solve with the symmetric part, and whether that is positive definite."""
-    guard = _guard_for(matrix)
-    lower = guard(lambda own, _: jnp.linalg.cholesky(own, symmetrize_input=True))(matrix, None)
-    solve = guard(lambda own, rhs: cho_solve((own, True), rhs))
+    order = len(matrix)
+    factor = one_by_one(lambda own, _: jnp.linalg.cholesky(own, symmetrize_input=True), order)
+    lower, solve = factor(matrix, None), one_by_one(lambda c, b: cho_solve((c, True), b), order)
     return functools.partial(solve, lower), jnp.isfinite(lower).all()
-
-
-def _guard_for(matrix: Array) -> Callable[[_Routine], _Routine]:
-    """jaxlib 0.10 hands a batch to its threads and waits. Two such calls at once can deadlock."""
-    return (
-        _one_by_one if on_one_cpu() and len(matrix) >= _SMALLEST_ALONE else lambda routine: routine
-    )
-
-
-def _one_by_one(routine: _Routine) -> _Routine:
-    """Under `vmap`, a loop over the matrices. Right-hand sides that share one stay together."""
-
-    @jax.custom_batching.custom_vmap
-    def call(matrix: Any, rhs: Any) -> Any:
-        return routine(matrix, rhs)
-
-    @call.def_vmap
-    def for_each(_: int, batched: Any, *operands: Any) -> tuple[Any, Any]:
-        if any(jax.tree.leaves(batched[0])):
-            mapped, shared = eqx.partition(operands, tuple(batched))
-            result = lax.map(lambda own: call(*eqx.combine(own, shared)), mapped)
-        else:
-            result = _one_by_one(jax.vmap(routine, (None, 0)))(*operands)
-        return result, jax.tree.map(lambda _: True, result)
-
-    return call

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..kernels import Staged, Static, Style, kernels_enabled, on_device, platform, stage
+from ..kernels import Staged, Static, Style, kernels_enabled, on_device, stage
 from ..linalg import Krylov, LinearSolver, Pattern, Stencil, choose_plan
+from ..xla import platform
 from ._field import Points, free_mask, geometries, make_field
 from ._inputs import Arguments, distribute, match, split_args, split_state
 from ._problem import Problem, Residual, energy_of, is_manifold

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 
+from ...xla import in_memory, multimap
 from ._interpreter import Interpreter
-from ._multimap import multimap
 from ._scalars import Program, Unsupported, Variable
 from ._steps import Node, Step, inline
 from ._visible import Visible
@@ -84,7 +84,7 @@ class Kernel:
         count = len(leaves[0])
         if spare:  # in memory, or the loop would test each row for being spare
             padded = [jnp.pad(a, [(0, spare)] + [(0, 0)] * (a.ndim - 1)) for a in leaves]
-            leaves = list(map(lax.optimization_barrier, padded))
+            leaves = list(map(in_memory, padded))
         entries = self._entries(self.program, leaves, (count + spare,))
         return jax.tree.map(lambda a: a[:count], self._packed(entries, (count + spare,)))
 

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from ...kernels import Listed, on_device
+from ...xla import kept_call
 from ._devices import Ring, if_sharded
 from ._small import row_sums
 
@@ -100,9 +100,8 @@ def _on_one_device(sums: Sums, parts: list[Array], right: Array | None) -> Array
     if right is None:
         return sums.bins.total(_row_sums(left, sums.left, None, None))
     # XLA would fuse the factors into the gathers, and so compute each again for every product that
-    # it is in. It fuses nothing into a call that stays one.
-    rows = jax.jit(_row_sums)(left, sums.left, right, sums.right)
-    return sums.bins.total(set_xla_metadata(rows, inlineable="false"))
+    # it is in.
+    return sums.bins.total(kept_call(_row_sums, left, sums.left, right, sums.right))
 
 
 def _round_a_ring(ring: Ring, sums: Sums, parts: list[Array], right: Array | None) -> Array:

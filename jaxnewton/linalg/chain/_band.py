@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...kernels import Kernel, at, fused
+from ...kernels import Kernel, at
+from ...xla import fused
 
 # Blocks up to the first width are computed entry by entry. Those beyond the second are worth a
 # library call for their products, which a fused loop cannot make.

@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array
 
 from ...kernels import on_device
+from ...xla import callback
 from .._dense import DenseLU
 from .._interface import Factors, LinearSolver, Operator, Plan
 from .._pattern import Pattern
 from ..blocks import Assembler, Matrix, plan_assembly
-from . import _callback, _ctrl_c, _host
+from . import _ctrl_c, _host
 from ._backends import Backend, definite_ldlt, definite_superlu, delayed_lu, ldlt, lu, superlu
 from ._checked import Checked, Definite
 from ._pardiso import definite_pardiso, pardiso
@@ -76,16 +77,14 @@ class HostFactors(NamedTuple):
     blocks: list[Array]
 
     def solve(self, rhs: Array, needed: Array | bool = True) -> Array:
-        return _callback.on_host(
-            functools.partial(_host.solve, self.recipe), rhs, needed, rhs, *self[1:]
-        )
+        return callback(functools.partial(_host.solve, self.recipe), rhs, needed, rhs, *self[1:])
 
     def succeed(self, needed: Array | bool = True) -> Array:
         call = functools.partial(_host.succeeds, self.recipe)
-        return _callback.on_host(call, np.True_, needed, *self[1:])
+        return callback(call, np.True_, needed, *self[1:])
 
     def release(self, result: Array) -> Array:
-        return _callback.on_host(_host.release, result, self.token, result)
+        return callback(_host.release, result, self.token, result)
 
 
 class HostPlan(Plan):
@@ -109,5 +108,5 @@ class HostPlan(Plan):
         backends = self.backends.definite if definite else self.backends.general
         recipe = _host.Recipe(Definite if definite else Checked, backends, self.packing)
         blocks = [own for _, own in sorted(matrix.blocks.items())]
-        token = _callback.on_host(_host.reserve, np.int32(0), blocks)
+        token = callback(_host.reserve, np.int32(0), blocks)
         return HostFactors(recipe, token, self.tables, blocks)

@@ -17,9 +17,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ...kernels import Staged, map_entries
+from ...xla import in_memory
 from .._field import Field, Points
 from .._problem import Known, Term
 from .._residual import Transported
@@ -166,7 +167,7 @@ class _Sums:
         key = tuple(parts), factors.shape, factors.tobytes()
         if key not in self.known:
             values = [_full(entry, (len(table), self.count)) for entry, _ in parts.values()]
-            joined = lax.optimization_barrier(jnp.concatenate(values))  # or XLA splits the product
+            joined = in_memory(jnp.concatenate(values))  # or XLA splits the product
             self.known[key] = jnp.tensordot(np.moveaxis(factors, 0, -1), joined, 1)
         return self.known[key]
 
@@ -212,8 +213,8 @@ def _in_bases(
             is_own = np.eye(shape[0], dtype=bool)[:, :, None]
             line = [a + jnp.where(is_own, of_rows(b), 0) for a, b in zip(line, turn, strict=True)]
         # Fused with the stacking, the sums would not be vectorised.
-        lines.append([lax.optimization_barrier(_full(entry, shape)) for entry in line])
-    stacked = lax.optimization_barrier(jnp.stack([entry for line in lines for entry in line]))
+        lines.append([in_memory(_full(entry, shape)) for entry in line])
+    stacked = in_memory(jnp.stack([entry for line in lines for entry in line]))
     return stacked.reshape(len(lines), -1, *shape).transpose(2, 0, 3, 1, 4)
 
 

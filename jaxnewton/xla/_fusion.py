@@ -17,11 +17,12 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from ._platform import platform
+from ._switches import is_on
 
 
 def fused(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`. It may hold loops of elementary operations, but no library call."""
-    if platform() != "cpu":
+    if platform() != "cpu" or not is_on("fused_loops"):
         return function(*arguments)
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
 

@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 from jax import Array, lax
 
+from ._switches import is_on
+
 _NOTHING, _INPUTS, _RESULTS = np.arange(3, dtype=np.int8)
 
 
@@ -23,6 +25,8 @@ def multimap(
     shape: tuple[int, ...],
 ) -> list[Array]:
     """`function` at each index of `shape`. Its results have the given `dtypes`."""
+    if not is_on("multimap"):
+        return list(function([a if a.shape == shape else lax.broadcast(a, shape) for a in inputs]))
     # A reduction returns the types that it takes, and has one floating-point type. So inputs and
     # results share slots, and floats are held in the widest type.
     types = [*(a.dtype for a in inputs), *dtypes]

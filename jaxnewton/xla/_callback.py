@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...kernels import on_one_cpu
+from ._platform import on_one_cpu
+from ._switches import is_on
 
 try:
     from jax.experimental.buffer_callback import buffer_callback
@@ -16,10 +17,10 @@ except ImportError:  # JAX may withdraw it, and then only speed is lost
     buffer_callback = None  # type: ignore[assignment]
 
 
-def on_host(function: Callable[..., Any], like: Any, *arguments: Any) -> Array:
+def callback(function: Callable[..., Any], like: Any, *arguments: Any) -> Array:
     """The function may be lent XLA's own memory, which it must not read after it has returned."""
     result = jax.ShapeDtypeStruct(like.shape, like.dtype)
-    if buffer_callback is None or not on_one_cpu():
+    if buffer_callback is None or not (on_one_cpu() and is_on("lent_buffers")):
         return jax.pure_callback(function, result, *arguments, vmap_method="sequential")
 
     def without_copies(_: Any, out: Any, *buffers: Any) -> None:
