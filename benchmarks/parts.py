@@ -14,7 +14,6 @@ from jax import Array
 from jax.scipy.linalg import lu_factor
 
 import jaxnewton as jn
-from jaxnewton.newton import Equation, Model
 from jaxnewton.system import System, prepare
 from problems import harmonic_map
 
@@ -42,16 +41,14 @@ def fastest(functions: Sequence[Callable[..., Any]], seconds: float = 8) -> np.n
 def linear_algebra(system: System, x: list[Array], args: list[Array], assembled: Any) -> Array:
     """The factors, the direction and a simplified direction, as exact as a first step's."""
     rhs, entries, _ = assembled
-    equation = Equation.at(system, args, x)  # its own assembly goes unused, and is not compiled
-    equation = equation._replace(rhs=rhs, operator=equation.operator._replace(entries=entries))
-    factors = system.plan.factor(equation.operator)
-    model = Model.of(equation, factors, None, before=jnp.array(jnp.inf))
-    return factors.release(jnp.stack([model.direction, factors.estimate(rhs * model.direction)]))
+    factors = system.plan.factor(system.operator(x, args, entries))
+    direction = -factors.within(rhs, 1e-4)
+    return factors.release(jnp.stack([direction, factors.estimate(rhs * direction)]))
 
 
 @jax.jit
 def trial(system: System, x: list[Array], args: list[Array], step: Array) -> Array:
-    return system.residual(x, system.retract(x, step), args)
+    return system.residual(x, system.domain.retract(x, step), args)
 
 
 def shares(name: str, problem: jn.Problem, start: Any) -> list[str]:

@@ -1,6 +1,7 @@
 import gc
 import importlib.util
 import os
+import signal
 import subprocess
 import sys
 
@@ -60,13 +61,21 @@ def _compile_for_this_module(request):
 
 
 @pytest.fixture
+def _ctrl_c_is_heard():
+    """A shell has its background jobs ignore it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.fixture
 def compilations():
-    """A list that grows by one with each program that XLA compiles."""
+    """A list that grows by the name of each program that XLA compiles."""
     events, listening = [], True
 
-    def listen(event, duration, **_):
+    def listen(event, duration, fun_name=None, **_):
         if listening and event.endswith("backend_compile_duration"):
-            events.append(event)
+            events.append(fun_name)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield events

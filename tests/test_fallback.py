@@ -22,7 +22,7 @@ def test_the_fallback_is_compiled_only_when_it_is_needed(compilations, capfd):
     jax.effects_barrier()
     capfd.readouterr()
     solution = jn.solve(problem, np.full(10, 0.5), verbose=True)
-    assert len(compilations) == before + 1
+    assert len(compilations) == before + 2  # round-off, and the transposed product
     assert_allclose(hard_starts.brown_almost_linear(solution.value), 0, atol=1e-14)
 
     jax.effects_barrier()
@@ -43,27 +43,6 @@ def test_the_same_under_jit_and_vmap():
         assert (batch.history.method[member] == alone.history.method).all()
         assert_allclose(batch.value[member], alone.value, rtol=1e-13)
     assert jn.solve(BROWN, starts[3], max_steps=5, throw=False).steps == 5
-
-
-@pytest.mark.slow
-def test_minpack():
-    """Those of up to ten unknowns share one program. The benchmark has all 55 starts."""
-    cases = [(f, rows) for f, rows in hard_starts.starts() if rows.shape[1] <= 10]
-
-    def padded(system, n):
-        return lambda x: jnp.append(system(x[:n]), x[n:])
-
-    systems = [padded(f, rows.shape[1]) for f, rows in cases]
-    problem = jn.Problem(lambda x, e, i: jax.lax.switch(i, systems, x) @ e, jn.Euclidean())
-    solve, failed = jax.jit(lambda x, i: jn.solve(problem, x, i, throw=False)), []
-    for i, (system, rows) in enumerate(cases):
-        for start in np.pad(rows, ((0, 0), (0, 10 - rows.shape[1]))):
-            solution = solve(start, i)
-            if solution.converged:
-                assert abs(systems[i](solution.value)).max() < 1e-9
-            else:
-                failed.append(system.__name__)
-    assert failed == ["chebyquad", "trigonometric", "trigonometric"]
 
 
 @pytest.mark.slow

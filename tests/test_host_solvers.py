@@ -144,14 +144,6 @@ def test_factors_that_would_not_fit_are_refused():
         _backends._rslab(analysis, None)
 
 
-@pytest.fixture
-def _ctrl_c_is_heard():
-    """A shell has its background jobs ignore it."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
-
-
 @pytest.mark.skipif(sys.platform == "win32", reason="needs pthread_kill")
 @pytest.mark.usefixtures("_ctrl_c_is_heard")
 def test_ctrl_c_does_not_wait_for_the_factors(monkeypatch):

@@ -94,7 +94,7 @@ def harmonic():
 )
 def test_shipped_problems_are_entrywise_and_match_vmap(build, args, caplog):
     system, x, numbers = prepare(*build(), args).inputs
-    assert system.style is Style.FASTEST
+    assert system.domain.style is Style.FASTEST
     with caplog.at_level(logging.INFO, "jaxnewton"):
         fast = jax.jit(System.assemble)(system, x, numbers)
     assert "system of an element is entry-wise" in caplog.text

@@ -5,13 +5,19 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+from jax.tree_util import Partial
 from numpy.testing import assert_allclose
 from support import each_solver, segments
 
 import jaxnewton as jn
 from jaxnewton.linalg import Operator, Pattern, Stencil, lowest_eigenvalues
 from jaxnewton.linalg._dense import cholesky, pivoted_lu
+from jaxnewton.linalg.chain import _natural
 from problems import harmonic_map
+
+each_driver = pytest.mark.parametrize(
+    "driver", [jax.jit, np.errstate(all="ignore")], ids=["jit", "eager"]
+)
 
 
 def structures(rng):
@@ -48,10 +54,10 @@ def random_system(pattern, rng, zero_diagonal):
     return entries, matrix
 
 
-def solve_with(plan, transpose=False):
-    @jax.jit
+def solve_with(plan, transpose=False, driver=jax.jit):
+    @driver
     def solve(entries, matrix, rhs):
-        factors = plan.factor(Operator(entries, lambda v: matrix @ v, lambda: None), transpose)
+        factors = plan.factor(Operator(entries, Partial(jnp.matmul, matrix)), transpose)
         return factors.release(factors.solve(rhs))
 
     return solve
@@ -59,12 +65,13 @@ def solve_with(plan, transpose=False):
 
 @each_solver
 @pytest.mark.parametrize("structure", ["chain", "mixed", "ring", "graph"])
-def test_agrees_with_dense_lu(solver, structure):
+@each_driver
+def test_agrees_with_dense_lu(solver, structure, driver):
     rng = np.random.default_rng(7)
     pattern = structures(rng)[structure]
     solver = jn.Krylov(restart=60) if isinstance(solver, jn.Krylov) else solver
     transpose = structure in ("mixed", "ring")
-    solve, solved = solve_with(solver.plan(pattern), transpose), 0
+    solve, solved = solve_with(solver.plan(pattern), transpose, driver), 0
     for draw in range(20):
         entries, matrix = random_system(pattern, rng, zero_diagonal=draw % 2 == 1)
         if (condition := np.linalg.cond(matrix)) < 1e5:
@@ -83,14 +90,17 @@ def check_definite_factors(solver, pattern):
     lowest, rhs = np.linalg.eigvalsh(matrix[free][:, free])[0], rng.normal(size=len(free)) * free
 
     def attempt(shift):
-        operator = Operator(list(map(jnp.asarray, entries)), lambda v: matrix @ v, lambda: None)
+        operator = Operator(entries, Partial(jnp.matmul, matrix))
         factors, definite = plan.factor_definite(operator, shift * free)
         return factors.release(factors.solve(rhs)), factors.release(definite)
 
     shifts = np.array([-100, -1e-3, 1e-3, 1, np.nan]) - lowest
-    x, definite = jax.jit(jax.vmap(attempt))(shifts)
-    assert definite.tolist() == [False, False, True, True, False]
-    assert_allclose(x[3], np.linalg.solve(matrix + np.diag(shifts[3] * free), rhs), atol=1e-8)
+    with np.errstate(all="ignore"):
+        eagerly = list(zip(*map(attempt, shifts), strict=True))
+    expected = np.linalg.solve(matrix + np.diag(shifts[3] * free), rhs)
+    for x, definite in jax.jit(jax.vmap(attempt))(shifts), eagerly:
+        assert list(definite) == [False, False, True, True, False]
+        assert_allclose(x[3], expected, atol=1e-8)
 
 
 @each_solver
@@ -127,7 +137,7 @@ def test_the_natural_order_stands_only_where_it_is_stable(width):
     pattern = Pattern([np.ones((30, width), bool)], [Stencil(nodes, nodes)])
     plan, rhs = jn.BlockTridiagonal().plan(pattern), rng.normal(size=pattern.size)
     solve = solve_with(plan)
-    is_natural = jax.jit(lambda own: ~plan.lean().factor(Operator([own], None)).too_lean)
+    is_natural = jax.jit(lambda own: _natural.eliminate(plan.layout.assemble([own]))[1])
     for first_pivot in (10, 1e-9, 0):
         entries = rng.normal(size=(29, 2 * width, 2 * width)) + 10 * np.eye(2 * width)
         entries[0, 0, 0] = first_pivot
@@ -158,7 +168,7 @@ def test_a_long_chain_is_eliminated_from_both_ends(count, width):
     pattern = Pattern([np.ones((count, width), bool)], [Stencil(nodes, nodes)])
     plan, x = jn.BlockTridiagonal().plan(pattern), rng.normal(size=pattern.size)
     solve = solve_with(plan)
-    is_natural = jax.jit(lambda own: ~plan.lean().factor(Operator([own], None)).too_lean)
+    is_natural = jax.jit(lambda own: _natural.eliminate(plan.layout.assemble([own]))[1])
     for weak in (None, (0, 0, 0), (-1, width, width)):
         entries = rng.normal(size=(count - 1, 2 * width, 2 * width)) + 10 * np.eye(2 * width)
         if weak:
@@ -169,25 +179,6 @@ def test_a_long_chain_is_eliminated_from_both_ends(count, width):
             x,
             atol=1e-13 if weak is None else 1e-11,
         )
-
-
-def test_pivoting_is_compiled_when_a_chain_first_needs_it(compilations):
-    def link(x, e, _, diagonal):
-        return x[0] * e[1] + x[1] * e[0] + (diagonal * x - 1) @ e
-
-    def exact(diagonal):
-        matrix = np.eye(8, k=1) + np.eye(8, k=-1) + diagonal * np.diag(ends_once)
-        return np.linalg.solve(matrix, ends_once)
-
-    ends_once = np.array([1, 2, 2, 2, 2, 2, 2, 1.0])
-    problem, path = (jn.Problem(jn.Term(link, segments(8)), jn.Euclidean()) for _ in range(2))
-    counts = []
-    for diagonal in (3.0, 0.0, 0.0, 3.0):
-        assert_allclose(jn.solve(problem, np.zeros(8), diagonal).value, exact(diagonal), atol=1e-14)
-        counts.append(len(compilations))
-    assert np.diff(counts).tolist() == [1, 0, 0]
-    values = jn.follow_path(path, np.zeros(8), np.array([0.02, 0.0])).value
-    assert_allclose(values, [exact(0.02), exact(0.0)], atol=1e-14)
 
 
 def test_dense_factors_of_a_batch():

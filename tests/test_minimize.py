@@ -211,6 +211,7 @@ def test_the_connection_on_a_sphere_is_the_normal_force():
     assert_allclose(sums, np.repeat(2 * x**2 @ weights, 2), rtol=1e-14)
 
 
+@pytest.mark.as_shipped
 def test_a_flat_minimum_at_zero():
     def powell(x, _):
         squares = (x[0] + 10 * x[1]) ** 2 + 5 * (x[2] - x[3]) ** 2

@@ -46,7 +46,9 @@ def harmonic(kind, cells):
 
 
 def iterate(plan, operator, rhs, error=0):
-    return plan.iteration(plan.assembler.assemble(operator.entries), operator).solve(rhs, error)
+    return plan.iteration(plan.assembler.assemble(operator.entries), operator.constants()).solve(
+        rhs, error
+    )
 
 
 @pytest.mark.parametrize(
@@ -59,8 +61,8 @@ def test_iterations_do_not_grow_with_the_mesh(kind, cells):
 
     @jax.jit
     def step(system, x, args, error):
-        rhs, operator, _ = system.linearize(x, args)
-        return iterate(system.plan, operator, rhs, error)
+        rhs, entries, _ = system.assemble(x, args)
+        return iterate(system.plan, system.operator(x, args, entries), rhs, error)
 
     prepared = prepare(problem, start, None, jn.Krylov(rtol=1e-8))
     exact, rough = step(*prepared.inputs, 0.0), step(*prepared.inputs, 1e-3)
@@ -170,8 +172,8 @@ def test_a_saddle_point_takes_few_iterations():
 
     @jax.jit
     def step(system, x, args):
-        rhs, operator, _ = system.linearize(x, args)
-        return iterate(system.plan, operator, rhs), operator.entries, rhs
+        rhs, entries, _ = system.assemble(x, args)
+        return iterate(system.plan, system.operator(x, args, entries), rhs), entries, rhs
 
     result, entries, rhs = jax.device_get(step(*prepared.inputs))
     assert_allclose(result.x, reference(prepared.built.pattern, entries, rhs), atol=1e-8)

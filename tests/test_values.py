@@ -14,7 +14,7 @@ from support import output_of, python
 
 import jaxnewton as jn
 from jaxnewton import fem
-from jaxnewton.kernels import _programs, compiled
+from jaxnewton.drivers import _programs, compiled
 from jaxnewton.system import _prepare
 
 
@@ -105,7 +105,7 @@ def test_a_problem_keeps_the_arrays_that_it_has_read():
 
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="reads Linux's memory map")
 def test_old_programs_give_their_memory_back():
-    sine, most = compiled(jnp.sin), _programs._MOST_PROGRAMS
+    sine, most = compiled(jnp.sin), _programs.MOST_PROGRAMS
 
     def mappings_after(sizes):
         for n in sizes:
@@ -135,11 +135,15 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_compilation_cache_dir", sys.argv[1])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 events = []
+listen = jax.monitoring.register_event_duration_secs_listener
+listen(lambda event, _, **more: events.append(event.split("/")[-1]))
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
 jn.solve(*geodesic.build(20), 3.0)
 problem, space = harmonic_map.build(6)
 jn.solve(problem, space.interpolate(harmonic_map.dented), linear_solver=jn.Krylov())
-print(events.count("compile_requests_use_cache"), events.count("cache_hits"))
+for _ in range(100):
+    jn.solve(problem, space.interpolate(harmonic_map.dented), linear_solver=jn.SparseDirect())
+print(events.count("backend_compile_duration"), events.count("cache_hits"))
 """
 
 

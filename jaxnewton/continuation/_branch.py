@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels import is_eager
-from ..linalg import LinearSolver, host_errors
+from ..drivers import announcing, is_eager
+from ..linalg import LinearSolver
 from ..newton import SolveError, Status, solve
 from ..system import Problem, distribute, energy_of, prepare
 from ._arclength import Metric
@@ -52,18 +52,18 @@ def follow_branch(
     else:
         start_at = start
     prepared = prepare(problem, x0, args(start_at), linear_solver)
-    bundles = distribute(prepared.system.tree, problem.bundle, "bundle")
+    bundles = distribute(prepared.system.domain.tree, problem.bundle, "bundle")
     curve = Curve(prepared, args, tuple(i for i, own in enumerate(bundles) if own is not None))
     record = Record(curve, energy_of(problem) is not None, verbose)
 
-    with host_errors():
+    with announcing(verbose):
         if event is None:
             normal = np.sign(end - start) * curve.along_parameter
             first = curve.correct(flat([*prepared.x, start]), normal)
             if first is None or not curve.was_undamped:
                 x0 = solve(problem, x0, args(start), linear_solver=linear_solver).value
                 first = curve.correct(
-                    flat([*prepared.system.tree.flatten_up_to(x0), start]), normal
+                    flat([*prepared.system.domain.tree.flatten_up_to(x0), start]), normal
                 )
             if first is None:
                 raise SolveError("No single branch leaves the start, where the matrix is singular.")

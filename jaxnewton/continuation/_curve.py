@@ -1,4 +1,4 @@
-"""Points of a solution curve, found by the compiled corrector and kept on the host."""
+"""Points of a solution curve, found by the corrector."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,13 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..kernels import Static, compiled
+from ..drivers import Static, piece, put, when
 from ..linalg import Signature
-from ..newton import Solution, Status, make_options, run
-from ..system import Points, Prepared
+from ..newton import (
+    End,
+    Options,
+    Status,
+    drive_solver,
+    make_options,
+    make_solution,
+    papers_method,
+    run,
+)
+from ..system import Domain, Points, Prepared
 from ._extended import Extended, Plane, extend
 
 _CORRECTOR_STEPS = 12
+_PATIENCE = 5  # one branch makes many corrections, which is no sign of more to come
 _MOST_DENSE_UNKNOWNS = 10_000
 
 
@@ -35,56 +45,58 @@ class Curve:
     def __init__(
         self, prepared: Prepared, args: Callable[[Any], Any], bundled: tuple[int, ...]
     ) -> None:
-        self._flat, self._pattern = extend(prepared, args), prepared.built.pattern
+        self._system, self._pattern = extend(prepared, args), prepared.built.pattern
         self._options = make_options(prepared, None, None, _CORRECTOR_STEPS, None, False)
         has_matrix = not self._pattern.full or self._pattern.size <= _MOST_DENSE_UNKNOWNS
         self._wanted = Static((has_matrix, bundled))
-        self.system: Extended = self._flat.tree
-        self._shapes = [(field.count, *field.point_shape) for field in self.system.fields]
+        self._domain = self._system.domain
+        self._shapes = [(field.count, *field.point_shape) for field in self._domain.fields]
         self.sizes = np.array([np.prod(shape) for shape in self._shapes], int)
         self.counts = np.array([shape[0] for shape in self._shapes])
-        self.eps = float(np.finfo(self.system.dtype).eps)
+        self.eps = float(np.finfo(self._domain.dtype).eps)
         self.along_parameter = np.append(np.zeros(self.sizes.sum() - 1), 1.0)
-        self._latest: Solution | None = None
+        self._latest: End | None = None
 
     @property
     def was_undamped(self) -> bool:
         """Whether `solve` would have gone the way of the last correction."""
         assert self._latest is not None
-        return not (np.asarray(self._latest.history.theta)[: self._latest.steps - 1] > 0.5).any()
+        return not (self._latest.history[: self._latest.steps - 1, 2] > 0.5).any()
 
     @property
     def cause(self) -> tuple[Status, str]:
         """Why the last correction was of no use."""
         assert self._latest is not None
-        if self._latest.status in (Status.CONVERGED, Status.TOO_MANY_STEPS):
+        latest = make_solution(self._domain, self._latest)
+        if latest.status in (Status.CONVERGED, Status.TOO_MANY_STEPS):
             return Status.SINGULAR, "It may end or have a corner there, or a symmetry blurs it."
-        return self._latest.status, self._latest.message
+        return latest.status, latest.message
 
     def correct(self, guess: np.ndarray, normal: np.ndarray) -> Point | None:
         """The solution in the plane through the guess, with a tangent on the side of the normal."""
         anchor = self._fields(guess)
         plane = Plane(self._fields(normal / abs(normal).max()), anchor)
-        solution = self._latest = run(self._flat, anchor, plane, self._options, None, False)
-        if not solution.converged:
-            return None
-        tangent, entries, frames = jax.device_get(
-            _examine(self._flat.recipe, self._wanted, self._flat.arrays, solution.value, plane)
+        found = drive_solver(
+            _correct, self._system, self._options, plane, self._wanted, patience=_PATIENCE
         )
+        self._latest, (tangent, entries, frames) = jax.device_get(found)
+        if not self._latest.converged:
+            return None
         if not all(np.isfinite(a).all() for a in [*tangent, *entries]):
             return None
         signature = Signature(self._pattern.to_scipy(entries), self.eps) if entries else None
-        return Point(flat(solution.value), flat(tangent), signature, frames)
+        return Point(flat(self._latest.x), flat(tangent), signature, frames)
 
     def move(self, x: np.ndarray, change: np.ndarray) -> np.ndarray:
         """Retract the tangent part of a change."""
-        return flat(_move(self._flat.recipe, self._flat.arrays, *map(self._fields, (x, change))))
+        domain, point = self._domain, self._fields(x)
+        return flat(domain.retract(point, domain.coordinates(point, self._fields(change))))
 
     def vector(self, x: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
         """The tangent vector with these coordinates of the free unknowns, and no change of λ."""
-        whole = np.zeros(self._pattern.size + 1, self.system.dtype)
+        whole: Any = np.zeros(self._pattern.size + 1, self._domain.dtype)
         whole[:-1][self._pattern.is_free] = coordinates
-        return flat(compiled(Extended.tangent)(self.system, self._fields(x), whole))
+        return flat(self._domain.tangent(self._fields(x), whole))
 
     def lengths(self, vector: np.ndarray) -> np.ndarray:
         """For each field, the root mean square over its nodes."""
@@ -93,14 +105,15 @@ class Curve:
 
     def state(self, x: np.ndarray) -> Any:
         """The pytree that the user knows, for one vector or a stack of them."""
-        inner, parts = self.system.inner, np.split(x, np.cumsum(self.sizes)[:-1], axis=-1)
+        inner = self._system.inner.domain
+        parts = np.split(x, np.cumsum(self.sizes)[:-1], axis=-1)
         return inner.tree.unflatten(
             part.reshape(x.shape[:-1] + field.node_shape + field.point_shape).astype(inner.dtype)
             for field, part in zip(inner.fields, parts[:-1], strict=True)
         )
 
     def _fields(self, vector: np.ndarray) -> list[Any]:
-        parts = np.split(vector.astype(self.system.dtype), np.cumsum(self.sizes)[:-1])
+        parts = np.split(vector.astype(self._domain.dtype), np.cumsum(self.sizes)[:-1])
         return [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)]
 
 
@@ -108,30 +121,27 @@ def flat(fields: Any) -> np.ndarray:
     return np.concatenate([np.ravel(np.asarray(own, float)) for own in fields])
 
 
-@compiled
-def _move(recipe: Static, arrays: list[Array], x: Points, change: Points) -> Points:
-    system = recipe.value.unflatten(arrays)
-    return system.retract(x, system.coordinates(x, change))
+def _correct(system: Extended, options: Options, plane: Plane, wanted: Static) -> tuple[End, Any]:
+    """Also the tangent at the end, the entries of the inner matrix, and the frames."""
+    end, _ = run(papers_method(None), system, plane.anchor, plane, options)
+    domain, x, (has_matrix, bundled) = system.domain, end.x, wanted.value
+    matrix, args = system.linearize(x, plane)[1], system.inner_args(x)
+    entries = (matrix.entries or system.inner.assemble(x[:-1], args)[1]) if has_matrix else []
+
+    def tangent() -> Points:
+        factors, zero = matrix.factor(), domain.zero()
+        return domain.tangent(x, factors.release(factors.solve(put(zero, len(zero) - 1, 1))))
+
+    frames = [_frames(domain, Static(index), x[index], args) for index in bundled]
+    return end, (when(end.converged, tangent, x), entries, frames)
 
 
-@compiled
-def _examine(recipe: Static, wanted: Static, arrays: list[Array], x: Any, plane: Plane) -> Any:
-    system, (has_matrix, bundled) = recipe.value.unflatten(arrays), wanted.value
-    x = system.points(x)
-    _, operator, _ = system.linearize(x, plane)
-    factors = system.plan.factor(operator)
-    tangent = factors.release(factors.solve(system.zero().at[-1].set(1)))
-    args, entries = system.args_at(x[-1][0]), list(operator.inner.entries)
-    if has_matrix and not entries:
-        entries = system.inner.assemble(x[:-1], args)[1]
+@piece
+def _frames(domain: Domain, index: Static, nodes: Array, args: Any) -> tuple[Array, Array]:
+    field = domain.fields[index.value]
 
-    def frames(index: int) -> tuple[Array, Array]:
-        field = system.fields[index]
+    def bases(y: Array, unit: Array) -> tuple[Array, Array]:
+        return field.tangent(y, unit).ravel(), field.test_vector(y, unit, args).ravel()
 
-        def bases(y: Array, unit: Array) -> tuple[Array, Array]:
-            return field.tangent(y, unit).ravel(), field.test_vector(y, unit, args).ravel()
-
-        at_nodes = jax.vmap(jax.vmap(bases, (None, 0)), (0, None))
-        return at_nodes(x[index], jnp.eye(field.dim, dtype=system.dtype))
-
-    return system.tangent(x, tangent), entries if has_matrix else [], list(map(frames, bundled))
+    at_nodes = jax.vmap(jax.vmap(bases, (None, 0)), (0, None))
+    return at_nodes(nodes, jnp.eye(field.dim, dtype=domain.dtype))

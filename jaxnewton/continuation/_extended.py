@@ -17,10 +17,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..drivers import compile_ahead, piece, xp
 from ..geometry import Euclidean
-from ..kernels import Staged, on_device, stage
-from ..linalg import Border, Eliminated, Factors, LinearMap, Operator, Plan
-from ..system import NO_FACTORS, Flat, Points, Prepared, Problem, System, prepare
+from ..kernels import Staged, stage
+from ..linalg import Border, Eliminated, Factors, LinearMap
+from ..system import (
+    NO_FACTORS,
+    Domain,
+    Equations,
+    Matrix,
+    Points,
+    Prepared,
+    Problem,
+    System,
+    prepare,
+)
 
 
 class Plane(NamedTuple):
@@ -30,82 +41,93 @@ class Plane(NamedTuple):
     anchor: Any
 
 
-class _Bordered(NamedTuple):
-    inner: Operator
-    times: LinearMap  # of the inner matrix
-    border: Border
+class Extended(Equations):
+    """It is built on the pieces of the inner system."""
 
-
-class _BorderedPlan(Plan):
-    inner: Plan
+    domain: Domain
+    inner: System
+    args_at: Staged  # from λ to the numbers of the inner args
 
     @property
-    def iterative(self) -> bool:  # type: ignore[override]
-        return self.inner.iterative
+    def is_iterative(self) -> bool:
+        return self.inner.is_iterative
 
-    def factor(self, operator: Any, transpose: bool = False) -> Factors:
-        inner = self.inner.factor(operator.inner)
-        eliminated = Eliminated.of(operator.border, inner.solve, operator.times)
-        return Factors(lambda rhs: jnp.append(*eliminated.solve(rhs[:-1], rhs[-1:])), inner.release)
+    @property
+    def uses_host(self) -> bool:
+        return self.inner.uses_host
 
-    def factor_definite(self, operator: Operator, shift: Array) -> tuple[Factors, Array]:
-        raise TypeError("An extended system has no energy.")
+    def inner_args(self, x: Points) -> list[Array]:
+        return _args_at(self.args_at, x[-1][0])
+
+    def residual(self, x: Points, xi: Points, args: Plane) -> Array:
+        inner = self.inner.residual(x[:-1], xi[:-1], self.inner_args(xi))
+        return xp.append(inner, _height(args, xi))
+
+    def linearize(self, x: Points, args: Plane) -> tuple[Array, Matrix, Array]:
+        rhs, inner, complete = self.inner.linearize(x[:-1], self.inner_args(x))
+        border = _border(self, x, args.normal)
+
+        def factor() -> Factors:
+            factors = inner.factor()
+            solve = Eliminated.of(border, factors.solve, inner.times).solve
+            return Factors(lambda rhs: xp.append(*solve(rhs[:-1], rhs[-1:])), factors.release)
+
+        matrix = Matrix(
+            functools.partial(_with_border, inner.times, border),
+            functools.partial(_with_border, inner.transposed_times, border.transposed()),
+            functools.partial(_with_border, inner.bound, Border(*map(abs, border))),
+            factor,
+            entries=inner.entries,
+        )
+        return xp.append(rhs, _height(args, x)), matrix, complete
+
+    def connection(self, x: Points, args: Plane) -> Array:
+        return xp.pad(self.inner.connection(x[:-1], self.inner_args(x)), (0, 1))
+
+    def is_linear(self, x: Points, args: Plane) -> Array:
+        return self.inner.is_linear(x[:-1], self.inner_args(x))
+
+    def compile_ahead(self, x: Points, args: Plane) -> None:
+        self.domain.compile_ahead(x)
+        compile_ahead(_border, self, x, args.normal)
+        self.inner.compile_ahead(x[:-1], self.inner_args(x))
+
+    def plain(self) -> "Extended":
+        return dataclasses.replace(self, inner=self.inner.plain())
 
 
-class Extended(System):
-    inner: System = eqx.field(kw_only=True)
-    args_at: Staged = eqx.field(kw_only=True)  # from λ to the numbers of the inner args
+@piece
+def _args_at(args_at: Staged, parameter: Array) -> list[Array]:
+    return args_at(parameter)
 
-    def residual(self, x: Points, xi: Points, args: Any) -> Array:
-        inner = self.inner.residual(x[:-1], xi[:-1], self.args_at(xi[-1][0]))
-        return jnp.append(inner, _height(args, xi))
 
-    def linearize(self, x: Points, args: Any) -> tuple[Array, Any, Array]:
-        inner, y, parameter = self.inner, x[:-1], x[-1][0]
-        numbers = self.args_at(parameter)
-        rhs, operator, complete = inner.linearize(y, numbers)
-        column = jax.jvp(
-            lambda own: inner.plain().residual(y, y, self.args_at(own)),
-            (parameter,),
-            (jnp.ones_like(parameter),),
-        )[1]
-        row = jax.vjp(functools.partial(inner.plain().tangent, y), rhs)[1](args.normal[:-1])[0]
-        border = Border(column[None], inner.masked(row)[None], args.normal[-1][None])
-        times = functools.partial(inner.product, y, numbers, operator)
-        return jnp.append(rhs, _height(args, x)), _Bordered(operator, times, border), complete
-
-    def product(self, x: Points, args: Any, operator: Any, vector: Array) -> Array:
-        return _with_border(operator.times, operator.border, vector)
-
-    def bound(self, operator: Any, sizes: Array) -> Array:
-        inner = functools.partial(self.inner.bound, operator.inner)
-        return _with_border(inner, Border(*map(abs, operator.border)), sizes)
-
-    def connection(self, x: Points, args: Any) -> Array:
-        return jnp.pad(self.inner.connection(x[:-1], self.args_at(x[-1][0])), (0, 1))
-
-    def is_linear(self, x: Points, args: Any) -> Array:
-        return self.inner.is_linear(x[:-1], self.args_at(x[-1][0]))
-
-    def plain(self) -> System:
-        return dataclasses.replace(super().plain(), inner=self.inner.plain())  # type: ignore[call-arg]
+@piece
+def _border(system: Extended, x: Points, normal: Points) -> Border:
+    plain, y, parameter = system.inner.plain(), x[:-1], x[-1][0]
+    column = jax.jvp(
+        lambda own: plain.residual(y, y, system.args_at(own)),
+        (parameter,),
+        (jnp.ones_like(parameter),),
+    )[1]
+    row = jax.vjp(functools.partial(plain.domain.tangent, y), column)[1](normal[:-1])[0]
+    return Border(column[None], plain.domain.masked(row)[None], normal[-1][None])
 
 
 def _height(plane: Plane, x: Points) -> Array:
-    return sum(jnp.vdot(n, y - a) for n, a, y in zip(*plane, x, strict=True))  # type: ignore[return-value]
+    return sum(xp.vdot(n, y - a) for n, a, y in zip(*plane, x, strict=True))  # type: ignore[return-value]
 
 
 def _with_border(inner: LinearMap, border: Border, vector: Array) -> Array:
     x, y = vector[:-1], vector[-1:]
-    return jnp.append(inner(x) + y @ border.columns, border.rows @ x + border.corner @ y)
+    return xp.append(inner(x) + y @ border.columns, border.rows @ x + border.corner @ y)
 
 
 _LINE = Problem(lambda x, e, _: x * e, Euclidean())
 
 
-def extend(prepared: Prepared, args: Callable[[Any], Any]) -> Flat:
+def extend(prepared: Prepared, args: Callable[[Any], Any]) -> Extended:
     """The extended system. `prepared` holds `args` of some parameter."""
-    inner = prepared.system
+    inner = prepared.system.domain
 
     def numbers(parameter: Array) -> list[Any]:
         pairs = zip(prepared.arguments.numbers_of(args(parameter)), prepared.args, strict=True)
@@ -114,20 +136,7 @@ def extend(prepared: Prepared, args: Callable[[Any], Any]) -> Flat:
             for own, like in pairs
         ]
 
-    fields = [
-        *inner.fields,
-        *prepare(_LINE, np.zeros((), inner.dtype), None, NO_FACTORS).system.fields,
-    ]
-    return Flat(
-        Extended(
-            jax.tree.structure([0] * len(fields)),
-            inner.dtype,
-            fields,
-            [*inner.free, on_device(np.ones((1, 1), bool))],
-            inner.assembly,
-            _BorderedPlan(inner.plan),
-            style=inner.style,
-            inner=inner,
-            args_at=stage(numbers, jax.ShapeDtypeStruct((), inner.dtype)),
-        )
-    )
+    line = prepare(_LINE, np.zeros((), inner.dtype), None, NO_FACTORS).system.domain
+    fields, free = inner.fields + line.fields, inner.free + line.free
+    domain = Domain(jax.tree.structure([0] * len(fields)), inner.dtype, fields, free, inner.style)
+    return Extended(domain, prepared.system, stage(numbers, jax.ShapeDtypeStruct((), inner.dtype)))

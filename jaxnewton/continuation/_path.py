@@ -7,37 +7,37 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from ..kernels import Static, choose, compiled, is_eager, when
-from ..linalg import LinearSolver, host_errors
+from ..drivers import Static, choose, detached, each, is_eager, loop, piece, scan, when, xp
+from ..linalg import LinearSolver
 from ..newton import (
     BAD_INPUT,
     DEFAULT_DAMPING,
-    RUNNING,
-    TOO_LEAN,
     AffineCovariant,
-    Gleaner,
+    End,
+    Epilogue,
     Inputs,
     Method,
     Model,
     Options,
     Solution,
     Status,
-    Task,
-    amend,
-    differentiable,
+    drive_solver,
     is_among,
     make_options,
     make_solution,
-    newton,
     papers_method,
     raise_on_failure,
+    run,
+    show,
+    with_derivatives,
 )
-from ..system import Flat, Points, Problem, System, lists_as_arrays, prepare
-from ._stride import End, compare, length, never_turns, room_to_fold
+from ..system import Domain, Equations, Points, Problem, System, lists_as_arrays, prepare
+from ._stride import Knot, compare, length, never_turns, room_to_fold
+
+_SHORT_STRIDE = 1 / 200  # of the way between two entries
 
 
 def follow_path(
@@ -65,6 +65,7 @@ def follow_path(
     row for each stride. The other options are those of `solve`.
     """
     args_path = lists_as_arrays(args_path)
+    args_path = jax.tree.map(_sliceable, args_path) if is_eager() else args_path
     leaves = jax.tree.leaves(args_path)
     lengths = {len(leaf) for leaf in leaves if _varies(leaf)}
     if len(lengths) != 1 or 0 in lengths:
@@ -80,54 +81,41 @@ def follow_path(
     numbers = prepared.arguments.numbers_of(args_path)
     path = [own if _varies(own) else None for own in numbers]
     options = make_options(prepared, rtol, atol, max_steps, norm, verbose)
-    built, settings = prepared.built, (papers_method(damping), max_halvings)
-
-    def follow(recipe: Static, lean: bool) -> Solution:
-        inputs = built.arrays, prepared.x, prepared.args, path, options
-        return _path(Static((recipe, *settings, lean)), *inputs)
-
-    with host_errors():
-        solution = _leanly(follow, built) if is_eager() and not verbose else None
-        if solution is None:
-            solution = follow(built.recipe, False)
-        jax.block_until_ready(solution.converged)
+    settings = papers_method(damping), Static(2.0**-max_halvings)
+    inputs = prepared.x, prepared.args, path
+    solution = drive_solver(_path, prepared.system, options, *inputs, *settings)
     return raise_on_failure(solution) if throw else solution
 
 
-def _leanly(follow: Callable[[Static, bool], Solution], system: Flat) -> Solution | None:
-    """The path by a lean program, or None if that meets a doubt."""
-    codes = np.asarray((solution := follow(system.lean_recipe, True)).status)
-    if TOO_LEAN in codes:
-        system.lean_recipe = system.recipe
-        return _leanly(follow, system)
-    return None if RUNNING in codes else solution
+def _sliceable(leaf: Any) -> Any:
+    """In NumPy, since JAX would compile to take an entry."""
+    is_plain = isinstance(leaf, jax.Array) and isinstance(leaf.dtype, np.dtype) and leaf.ndim
+    return np.asarray(leaf) if is_plain else leaf
 
 
 def _varies(leaf: Any) -> bool:
     return eqx.is_array(leaf) and leaf.ndim > 0
 
 
-@compiled
 def _path(
-    settings: Static,
-    arrays: list[Array],
+    system: System,
+    options: Options,
     x0: list[Array],
     first: list[Array],
     path: list[Array | None],
-    options: Options,
+    method: Method,
+    shortest: Static,
 ) -> Solution:
-    recipe, method, max_halvings, lean = settings.value
-    system = recipe.value.unflatten(arrays)
-    start = system.points(x0)
+    start = system.domain.points(x0)
 
-    def with_derivatives(entry: Any) -> Any:
-        varying, solution = entry
-        inputs = Inputs(system, start, _args_at(first, varying))
-        return system.state(differentiable(inputs, solution.value, solution.converged))
+    def differentiable(entry: tuple[Any, End]) -> Points:
+        return with_derivatives(Inputs(system, start, _args_at(first, entry[0])), entry[1])
 
-    task = Task(*lax.stop_gradient((system, start, first, options)))
-    solutions = _follow(method, task, lax.stop_gradient(path), 2.0**-max_halvings, lean)
-    return amend(solutions, value=lax.map(with_derivatives, (path, solutions)))
+    ends, covered = _follow(
+        method, shortest.value, *detached((system, start, first, path, options))
+    )
+    x = ends.x if is_eager() else each(differentiable, (path, ends))
+    return make_solution(system.domain, ends._replace(x=x), covered)
 
 
 def _args_at(first: list[Array], varying: list[Array | None]) -> list[Array]:
@@ -144,60 +132,70 @@ class _Point(NamedTuple):
 
 class _Progress(NamedTuple):
     point: _Point
-    covered: Array
-    stride: Array
-    last: Solution
+    covered: Any
+    stride: Any
+    last: End
 
 
 def _follow(
-    method: Method, task: Task, path: list[Array | None], shortest: float, lean: bool
-) -> Solution:
-    system, x0, first, options = task
-    quiet = dataclasses.replace(options, verbose=False)
-    rows = jnp.zeros((options.max_steps, 4), system.dtype)
-    none, stray = jnp.int32(0), jnp.full(2, -1, np.int32)
-    unreached = make_solution(system, x0, none + Status.NOT_REACHED.value, none, rows, stray)
+    method: Method,
+    shortest: float,
+    system: System,
+    x0: Points,
+    first: list[Array],
+    path: list[Array | None],
+    options: Options,
+) -> tuple[End, Array]:
+    """For each entry, how its last stride ended, and how much of the way to it was covered."""
+    domain, quiet = system.domain, dataclasses.replace(options, verbose=False)
+    zero, one, inf = np.array([0, 1, np.inf], domain.dtype)
+    rows, stray = xp.zeros((options.max_steps, 4), domain.dtype), xp.full(2, -1, np.int32)
+    unreached = End(x0, xp.int32(Status.NOT_REACHED.value), xp.int32(0), rows, stray)
 
-    def to_entry(carry: Any, entries: Any) -> tuple[Any, Solution]:
+    def to_entry(carry: Any, entries: Any) -> tuple[Any, tuple[End, Array]]:
         point, source, index, alive = carry
         target, beyond = (_args_at(first, varying) for varying in entries)
+        ways = _difference(source, target, beyond)
         # Where integers change there is no branch to stay on.
         same = [(a == b).all() for a, b in zip(source, target, strict=True) if _is_discrete(a)]
-        is_leap = (index == 0) | ~jnp.array(same, bool).all()
+        is_leap = (index == 0) | ~xp.array(same, bool).all()
 
         def stride(progress: _Progress) -> _Progress:
-            old, t = progress.point, jnp.minimum(progress.covered + progress.stride, 1)
+            old, t = progress.point, xp.minimum(progress.covered + progress.stride, 1)
             share, args = t - progress.covered, _between(source, target, t)
-            guess = system.retract(old.x, share * old.slopes[0])
-            guess = choose((index > 0) & (system.first_stray(guess)[0] < 0), guess, old.x)
-            ways = _difference(source, target, beyond)
-            arrive = functools.partial(_arrive, old, ways, share, share / 2 < shortest)
-            gleaner = Gleaner(arrive, (old, jnp.array(True)))
-            last, (new, stays) = newton(method, Task(system, guess, args, quiet), lean, gleaner)
+            guess = domain.retract(old.x, share * old.slopes[0])
+            guess = choose((index > 0) & (domain.first_stray(guess)[0] < 0), guess, old.x)
+            knot = _knot(domain, old.x, share * old.slopes[0])
+            near_fold = old.room <= 4 * length(knot.change)
+            arrive = functools.partial(_arrive, knot, near_fold, ways, share, share / 2 < shortest)
+            epilogue = Epilogue(arrive, (old, np.True_))
+            last, (new, stays) = run(method, system, guess, args, quiet, epilogue)
             stays |= is_leap & (progress.covered == 0)
-            last = amend(last, _code=_cause(last.status, stays, old, system, share, index))
+            folds = (index > 0) & (~stays | _is_at_fold(last.code, near_fold, share))
+            last = last._replace(code=choose(folds, np.int32(Status.FOLD), last.code))
             if options.verbose:
-                jax.debug.callback(_print_stride, index, t, last.steps, last.status)
-            hopeless = (index == 0) | is_among(last.status, *BAD_INPUT) | (last.status <= RUNNING)
-            halved = progress._replace(stride=jnp.where(hopeless, 0, share / 2), last=last)
+                show(_print_stride, index, t, last.steps, last.code)
+            hopeless = (index == 0) | is_among(last.code, *BAD_INPUT)
+            halved = progress._replace(stride=choose(hopeless, zero, share / 2), last=last)
             return choose(last.converged, _Progress(new, t, 2 * progress.stride, last), halved)
 
-        end = lax.while_loop(
+        end = loop(
             lambda p: alive & (p.covered < 1) & (p.stride >= shortest),
             stride,
-            _Progress(point, jnp.zeros((), system.dtype), jnp.ones((), system.dtype), unreached),
+            _Progress(point, zero, one, unreached),
         )
-        solution = amend(end.last, value=end.point.x, _covered=end.covered)
         point = end.point._replace(slopes=end.point.slopes[::-1])
-        return (point, target, index + 1, solution.converged), solution
+        carry = point, target, index + 1, end.last.converged
+        return carry, (end.last._replace(x=point.x), end.covered)
 
-    start = _Point(x0, jnp.stack([system.zero()] * 2), jnp.full((), jnp.inf, system.dtype))
-    later = jax.tree.map(lambda a: jnp.concatenate([a[1:], a[-1:]]), path)
-    return lax.scan(to_entry, (start, first, 0, jnp.array(True)), (path, later))[1]
+    start = _Point(x0, xp.stack([domain.zero()] * 2), inf)
+    later = jax.tree.map(lambda a: a[np.arange(1, len(a) + 1).clip(max=len(a) - 1)], path)
+    return scan(to_entry, (start, first, np.int32(0), np.True_), (path, later))[1]
 
 
 def _arrive(
-    old: _Point,
+    old: Knot,
+    near_fold: Array,
     ways: list[Any],
     share: Array,
     is_shortest: Array,
@@ -206,42 +204,37 @@ def _arrive(
     error: Array,
 ) -> tuple[_Point, Array]:
     """The new point with its tangents, and whether it is on the branch of the old one."""
-    equation, factors = model.equation, model.factors
+    equation, domain, factors = model.equation, model.equation.domain, model.factors
     system, args, x = equation[:3]
 
-    def pull(way: list[Any]) -> Array:
-        """∂F/∂args along a way. The tangent solves Q*∘F' δx + that = 0."""
-        change = eqx.filter_jvp(lambda a: system.plain().residual(x, x, a), (args,), (way,))[1]
-        return system.zero() if change is None else change
-
     def slope(way: list[Any]) -> Array:
-        return system.coordinates(end, system.tangent(x, -factors.solve(pull(way))))
+        change = -factors.solve(_pull(system, x, args, way))
+        return domain.coordinates(end, domain.tangent(x, change))
 
-    slopes = lax.map(slope, ways) if jax.tree.leaves(ways) else jnp.stack([system.zero()] * 2)
-    ends = _end(system, old.x, share * old.slopes[0]), _end(system, end, share * slopes[0])
-    plausible, odd = compare(*ends, error, is_shortest, _is_near_fold(old, ends[0]))
-    suspect = plausible & jnp.array([own.any() for own in odd]).any()
-    stays = when(suspect, lambda: never_turns(*ends, odd, equation, factors), plausible)
-    return _Point(end, slopes, room_to_fold(*ends)), stays
-
-
-def _end(system: System, x: Points, step: Array) -> End:
-    return End(x, system.tangent(x, step))
+    slopes = each(slope, ways) if jax.tree.leaves(ways) else xp.stack([domain.zero()] * 2)
+    knots = old, _knot(domain, end, share * slopes[0])
+    plausible, odd = compare(*knots, error, is_shortest, near_fold)
+    suspect = plausible & xp.array([own.any() for own in odd]).any()
+    stays = when(suspect, lambda: never_turns(*knots, odd, equation, factors), plausible)
+    return _Point(end, slopes, room_to_fold(*knots)), stays
 
 
-def _is_near_fold(point: _Point, end: End) -> Array:
-    return point.room <= 4 * length(end.change)
+@piece
+def _pull(system: Equations, x: Points, args: list[Array], way: list[Any]) -> Array:
+    """∂F/∂args along a way. The tangent solves Q*∘F' δx + that = 0."""
+    change = eqx.filter_jvp(lambda a: system.plain().residual(x, x, a), (args,), (way,))[1]
+    return system.domain.zero() if change is None else change
 
 
-def _cause(
-    code: Array, stays: Array, old: _Point, system: System, share: Array, index: Array
-) -> Array:
-    near_fold = _is_near_fold(old, _end(system, old.x, share * old.slopes[0]))
+def _knot(domain: Domain, x: Points, step: Array) -> Knot:
+    return Knot(x, domain.tangent(x, step))
+
+
+def _is_at_fold(code: Array, near_fold: Array, share: Array) -> Array:
     # Over a short stride, the Newton path meets a singular matrix only if the branch does.
-    blocked = (code == Status.DAMPING_TOO_SMALL.value) & (share < 1 / 200)
+    blocked = (code == Status.DAMPING_TOO_SMALL.value) & (share < _SHORT_STRIDE)
     lost = is_among(code, Status.DAMPING_TOO_SMALL, Status.SINGULAR, Status.TOO_MANY_STEPS)
-    folds = (index > 0) & (~stays | blocked | lost & near_fold)
-    return jnp.where(folds, np.int32(Status.FOLD), code)
+    return blocked | lost & near_fold
 
 
 def _is_discrete(array: Array) -> bool:
@@ -250,14 +243,14 @@ def _is_discrete(array: Array) -> bool:
 
 def _difference(source: list[Array], target: list[Array], beyond: list[Array]) -> list[Any]:
     triples = zip(source, target, beyond, strict=True)
-    return [None if _is_discrete(a) else jnp.stack([b - a, c - b]) for a, b, c in triples]
+    return [None if _is_discrete(a) else xp.stack([b - a, c - b]) for a, b, c in triples]
 
 
 def _between(source: list[Array], target: list[Array], t: Array) -> list[Array]:
     def blend(a: Array, b: Array) -> Array:
         if _is_discrete(a):
             return b
-        return jnp.where((t == 1) | (a == b), b, a + t.astype(a.dtype) * (b - a))
+        return xp.where((t == 1) | (a == b), b, a + t.astype(a.dtype) * (b - a))
 
     return list(map(blend, source, target))
 

@@ -7,6 +7,7 @@ import numpy as np
 from ._arclength import Metric
 from ._curve import Curve, Point
 from ._events import Event
+from ._stride import jump
 
 FIRST_STEP, _LONGEST, _SHORTEST = 0.01, 0.05, 1e-8
 # The tangent should turn by the first angle in a step, and may by the second.
@@ -38,7 +39,7 @@ def _turn(metric: Metric, a: Point, b: Point) -> float:
     # Field by field, since a jump may be short beside what the others do.
     moves = np.max([lengths(own) for own in (chord, first, last)], axis=0)
     slack = 1e-3 * metric.length(chord) * metric.paces
-    misfit = lengths(chord - (first + last) / 2) / (moves + slack)
+    misfit = lengths(jump(chord, first, last)) / (moves + slack)
     return max(metric.angle(a.tangent, b.tangent), 2 * float(misfit.max()))
 
 

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..drivers import compiled
 from ..geometry import Euclidean
-from ..kernels import Staged, compiled, stage
+from ..kernels import Staged, stage
 from .meshes import Parts, as_names, boundaries, in_node_set, key_of, keys_of, named, on_facets
 
 

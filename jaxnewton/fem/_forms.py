@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..kernels import Staged, compiled, on_device, stage
+from ..drivers import compiled
+from ..kernels import Staged, on_device, stage
 from ..system import Problem
 from ._global import Global
 from ._space import Space

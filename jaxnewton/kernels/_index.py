@@ -1,14 +1,14 @@
 """Gather and scatter, which are cheaper where the indices are consecutive or all the same."""
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..drivers import Module, is_eager, xp
 from ._staging import on_device
 
 
-class Span(eqx.Module):
+class Span(Module):
     start: int = eqx.field(static=True)
     stop: int = eqx.field(static=True)
 
@@ -16,28 +16,33 @@ class Span(eqx.Module):
         return array[self.start : self.stop]
 
     def add(self, total: Array, rows: Array) -> Array:
-        margins = [(self.start, len(total) - self.stop)] + [(0, 0)] * (rows.ndim - 1)
-        return total + jnp.pad(rows, margins)
+        return total + shifted(rows, self.start, len(total))
 
 
-class Repeated(eqx.Module):
+class Repeated(Module):
     index: int = eqx.field(static=True)
     count: int = eqx.field(static=True)
 
     def take(self, array: Array) -> Array:
-        return jnp.broadcast_to(array[self.index], (self.count, *array.shape[1:]))
+        return xp.broadcast_to(array[self.index], (self.count, *array.shape[1:]))
 
     def add(self, total: Array, rows: Array) -> Array:
         return Span(self.index, self.index + 1).add(total, rows.sum(axis=0, keepdims=True))
 
 
-class Listed(eqx.Module):
+class Listed(Module):
     indices: Array
 
     def take(self, array: Array) -> Array:
+        if is_eager():
+            return np.take(array, self.indices, axis=0)  # type: ignore[return-value]
         return array.at[self.indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     def add(self, total: Array, rows: Array) -> Array:
+        if is_eager():
+            places, columns = np.asarray(self.indices), rows.reshape(len(rows), -1).T
+            sums = np.array([np.bincount(places, own, len(total)) for own in columns], total.dtype)
+            return total + sums.T.reshape(total.shape)
         return total.at[self.indices].add(
             rows, mode="promise_in_bounds", wrap_negative_indices=False
         )
@@ -49,6 +54,16 @@ Index = Span | Repeated | Listed
 def at(array: Array, index: Array | int, axis: int = 0) -> Array:
     """`array[index]` along an axis. An index out of range gives the nearest entry."""
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+
+def shifted(array: Array, start: int, length: int) -> Array:
+    """`array`, moved to `start` on a first axis of the given length, with zeros around it."""
+    if not is_eager():
+        margins = [(start, length - start - len(array), 0)] + [(0, 0, 0)] * (array.ndim - 1)
+        return lax.pad(array, np.zeros((), array.dtype), margins)
+    result, kept = np.zeros((length, *array.shape[1:]), array.dtype), array[max(-start, 0) :]
+    result[max(start, 0) :][: len(kept)] = kept[: length - max(start, 0)]
+    return result  # type: ignore[return-value]
 
 
 def span_start(indices: np.ndarray) -> int | None:

@@ -1,13 +1,18 @@
 """Evaluate a function with its rounding errors magnified, to see how large they are."""
 
+import functools
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
+
+from ..xla import in_memory
+from ._probe import probe
 
 _CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"}
 _EXACT = frozenset(
@@ -20,20 +25,40 @@ _SUMS = {"dot_general", "reduce_sum", "cumsum", "scatter-add", "scatter_add"}
 
 # The value, and whether it depends on the argument. What does not is data, and has no error.
 Value = tuple[Any, bool]
+Shake = Callable[[Array], Array]
+_WINDOWS, _STRIDE = 509, 197
 
 
-def jittered(function: Callable[[Any], Array], argument: Any, ulps: Callable[..., Array]) -> Array:
-    """`function(argument)`, where result number k is off by `ulps(shape, dtype, k)` last places.
+def jittered(function: Callable[[Any], Array], argument: Any, ulps: Array, seed: Array) -> Array:
+    """`function(argument)`, with each result off by up to `ulps` last places, as the seed has it.
 
     A loop counts as one operation.
     """
-    traced = jax.make_jaxpr(function)(argument)
+    numbers = itertools.count()
+
+    def shaker() -> Shake:
+        """For one level of the trace."""
+
+        @functools.cache
+        def factors(size: int, dtype: np.dtype) -> Array:
+            errors = probe((size + _WINDOWS,), dtype, seed)
+            errors = 2 * errors - jnp.sign(errors)  # from −1 to 1
+            return in_memory(1 + jnp.finfo(dtype).eps * ulps.astype(dtype) * errors)
+
+        def shake(array: Array) -> Array:
+            # A window of one array compiles much faster than an array for each operation.
+            start = next(numbers) * _STRIDE % _WINDOWS
+            window = lax.slice(factors(array.size, array.dtype), (start,), (start + array.size,))
+            return lax.mul(array, lax.reshape(window, array.shape))
+
+        return shake
+
     inputs = [(leaf, True) for leaf in jax.tree.leaves(argument)]
-    return _evaluate(traced, inputs, ulps, itertools.count())[0][0]
+    return _evaluate(jax.make_jaxpr(function)(argument), inputs, shaker(), shaker)[0][0]
 
 
 def _evaluate(
-    jaxpr: Any, inputs: Sequence[Value], ulps: Callable[..., Array], numbers: Iterator[int]
+    jaxpr: Any, inputs: Sequence[Value], shake: Shake, shaker: Callable[[], Shake]
 ) -> list[Value]:
     body, constants = getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
     values = dict(zip(body.constvars, [(c, False) for c in constants], strict=True))
@@ -43,13 +68,11 @@ def _evaluate(
         return (atom.val, False) if isinstance(atom, Literal) else values[atom]
 
     def shaken(array: Any, varies: bool) -> Value:
-        if varies and jnp.issubdtype(array.dtype, jnp.floating):
-            error = jnp.finfo(array.dtype).eps * ulps(array.shape, array.dtype, next(numbers))
-            array = array * (1 + error)
-        return array, varies
+        is_rounded = varies and jnp.issubdtype(array.dtype, jnp.floating)
+        return shake(array) if is_rounded else array, varies
 
     def branch(jaxpr: Any, operands: Sequence[Value]) -> Callable[[], list[Array]]:
-        return lambda: [value for value, _ in _evaluate(jaxpr, operands, ulps, numbers)]
+        return lambda: [value for value, _ in _evaluate(jaxpr, operands, shaker(), shaker)]
 
     for equation in body.eqns:
         name, params = equation.primitive.name, equation.params
@@ -57,7 +80,7 @@ def _evaluate(
         varies = any(flag for _, flag in operands)
         if name in _CALLS:
             results = _evaluate(
-                params.get("jaxpr") or params["call_jaxpr"], operands, ulps, numbers
+                params.get("jaxpr") or params["call_jaxpr"], operands, shake, shaker
             )
         elif name == "cond" and not params.get("branches_platforms"):
             branches = [branch(own, operands[1:]) for own in params["branches"]]

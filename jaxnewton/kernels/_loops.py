@@ -6,7 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
+from ..drivers import is_eager
 from ..xla import spare_rows
 from .entrywise import Kernel
 
@@ -92,6 +94,8 @@ def _row(rows: Any, axes: int) -> Any:
 
 def products(matrices: jax.Array, vectors: jax.Array) -> jax.Array:
     """Each matrix times its vector. XLA reduces slowly over a short axis, so it is written out."""
+    if is_eager():
+        return np.einsum("nij,nj->ni", matrices, vectors)
     if vectors.shape[1] > _LONGEST_AXIS:
         return (matrices * vectors[:, None]).sum(axis=2)
     terms = [matrices[:, :, j] * vectors[:, j : j + 1] for j in range(vectors.shape[1])]

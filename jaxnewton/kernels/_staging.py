@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
+from ..drivers import full_precision
 from ._linearity import is_plainly_linear
-from ._programs import full_precision
 from ._two_way import is_one_way, is_reverse_only, two_way
 
 # NumPy constants up to this size stay in the code, where their zeros and ones fold away.

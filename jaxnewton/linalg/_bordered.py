@@ -9,11 +9,12 @@ lies along the null vector, and refinement removes it (Govaerts and Pryce, 1990)
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.linalg import lu_factor, lu_solve
+import numpy as np
+from jax import Array
 
-from ._interface import LinearMap, row_weights
+from ..drivers import choose, each, repeat, when, xp
+from ._dense import pivoted_lu
+from ._interface import LinearMap
 
 _MOST_CANCELLATION, _MOST_ROUNDS = 100, 5
 
@@ -33,37 +34,30 @@ class Eliminated(NamedTuple):
     times_inner: LinearMap
     images: Array  # (A⁻¹B)ᵀ
     schur: Array
-    lu: Any
+    solve_schur: LinearMap
 
     @classmethod
     def of(cls, border: Border, solve: LinearMap, times: LinearMap) -> "Eliminated":
-        images = lax.map(solve, border.columns)
+        images = each(solve, border.columns)
         schur = border.corner - border.rows @ images.T
-        lu = lu_factor(row_weights(schur)[:, None] * schur) if len(schur) > 1 else None
-        return cls(border, solve, times, images, schur, lu)
+        solve_schur = pivoted_lu(schur) if len(schur) > 1 else lambda rhs: rhs / schur[0]
+        return cls(border, solve, times, images, schur, solve_schur)
 
     def solve(self, f: Array, g: Array) -> tuple[Array, Array]:
-        (columns, rows, corner), eps = self.border, jnp.finfo(f.dtype).eps
+        (columns, rows, corner), eps = self.border, float(np.finfo(f.dtype).eps)
 
         def refine(state: Any) -> Any:
-            x, y, left, count, _ = state
+            x, y, left, count = state
             plain = self.solve_inner(left[0])
-            dy = self._solve_schur(left[1] - rows @ plain)
+            dy = self.solve_schur(left[1] - rows @ plain)
             x, y = x + (plain - dy @ self.images), y + dy
             # After the first round, what is left of the cancellation is known to be mended.
-            size = abs(x).max() * jnp.where(count == 0, _MOST_CANCELLATION, eps**-0.125)
+            size = abs(x).max() * choose(count == 0, _MOST_CANCELLATION, eps**-0.125)
             again = (abs(plain).max() > size) & (count + 1 < _MOST_ROUNDS)
-            left = lax.cond(
-                again,
-                lambda: (f - self.times_inner(x) - y @ columns, g - rows @ x - corner @ y),
-                lambda: left,
-            )
-            return x, y, left, count + 1, again
 
-        start = jnp.zeros_like(f), jnp.zeros_like(g), (f, g), 0, True
-        return lax.while_loop(lambda state: state[-1], refine, start)[:2]
+            def residual() -> tuple[Array, Array]:
+                return f - self.times_inner(x) - y @ columns, g - rows @ x - corner @ y
 
-    def _solve_schur(self, rhs: Array) -> Array:
-        if self.lu is None:
-            return rhs / self.schur[0]
-        return lu_solve(self.lu, row_weights(self.schur) * rhs)
+            return (x, y, when(again, residual, left), count + 1), again
+
+        return repeat(refine, (xp.zeros_like(f), xp.zeros_like(g), (f, g), 0))[:2]

@@ -7,8 +7,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve, lu_factor, lu_solve
 
+from ..drivers import is_eager, xp
 from ..kernels import Listed, on_device
 from ..xla import one_by_one
+from . import _lapack
 from ._interface import Factors, LinearMap, LinearSolver, Operator, Plan, row_weights
 from ._pattern import Pattern
 
@@ -33,21 +35,23 @@ class _DensePlan(Plan):
         return Factors(pivoted_lu(matrix.T if transpose else matrix))
 
     def factor_definite(self, operator: Operator, shift: Array) -> tuple[Factors, Array]:
-        solve, definite = cholesky(self._assemble(operator) + jnp.diag(shift))
+        solve, definite = cholesky(self._assemble(operator) + xp.diag(shift))
         return Factors(solve), definite
 
     def _assemble(self, operator: Operator) -> Array:
-        matrix = jnp.diag(self.held.astype(operator.entries[0].dtype))
+        matrix = xp.diag(xp.asarray(self.held, operator.entries[0].dtype))
         if self.places is None:
             return matrix + operator.entries[0][0]
         for (rows, columns), values in zip(self.places, operator.entries, strict=True):
-            places = rows[:, :, None].astype(int) * len(matrix) + columns[:, None, :]
+            places = xp.asarray(rows, int)[:, :, None] * len(matrix) + xp.asarray(columns)[:, None]
             flat = Listed(places.ravel()).add(matrix.ravel(), values.ravel())
             matrix = flat.reshape(matrix.shape)
         return matrix
 
 
 def pivoted_lu(matrix: Array) -> LinearMap:
+    if is_eager():
+        return _lapack.lu(matrix)
     weights, order = row_weights(matrix), len(matrix)
     lu = one_by_one(lambda own, _: lu_factor(own), order)(weights[:, None] * matrix, None)
     return lambda rhs: one_by_one(lu_solve, order)(lu, weights * rhs)
@@ -55,6 +59,8 @@ def pivoted_lu(matrix: Array) -> LinearMap:
 
 def cholesky(matrix: Array) -> tuple[LinearMap, Array]:
     """The solve with the symmetric part, and whether that is positive definite."""
+    if is_eager():
+        return _lapack.cholesky(matrix)
     order = len(matrix)
     factor = one_by_one(lambda own, _: jnp.linalg.cholesky(own, symmetrize_input=True), order)
     lower, solve = factor(matrix, None), one_by_one(lambda c, b: cho_solve((c, True), b), order)

@@ -1,8 +1,11 @@
 """Multigrid, with a direct solver behind it."""
 
-import jax.numpy as jnp
-from jax import Array, lax
+from typing import Any, ClassVar
 
+import numpy as np
+from jax import Array
+
+from ..drivers import when, xp
 from ._interface import Factors, Operator, Plan
 from ._pattern import Pattern
 from .iterative import Limits, MultigridPlan, plan_multigrid
@@ -13,22 +16,20 @@ _LIMITS = Limits(rtol=None, restart=20, max_restarts=5)
 
 
 class FallbackPlan(Plan):
+    uses_host: ClassVar[bool] = True
+
     multigrid: MultigridPlan
     direct: HostPlan
 
     def factor(self, operator: Operator, transpose: bool = False) -> Factors:
-        matrix = self.multigrid.assembler.assemble(operator.entries, transpose)
-        iteration = self.multigrid.iteration(matrix, operator)
-        return _backed(iteration.factors(), self.direct.on_host(matrix), jnp.array(True))
+        first, found = self.multigrid.set_up(operator, transpose)
+        return _backed(first, self.direct.on_host(found.blocks), np.True_)
 
     def factor_definite(self, operator: Operator, shift: Array) -> tuple[Factors, Array]:
-        matrix = self.multigrid.assembler.symmetrised(operator.entries, shift)
-        iteration = self.multigrid.iteration(matrix, operator, definite=True)
-        direct = self.direct.on_host(matrix, definite=True)
-        shown, refuted = iteration.curvature()
-        is_open = ~shown & ~refuted
-        definite = shown | lax.cond(is_open, lambda: direct.succeed(is_open), lambda: is_open)
-        return _backed(iteration.factors(definite), direct, definite), definite
+        first, (blocks, shown, refuted) = self.multigrid.set_up(operator, shift=shift)
+        direct, is_open = self.direct.on_host(blocks, definite=True), ~shown & ~refuted
+        definite = shown | when(is_open, lambda: direct.succeed(is_open), np.False_)
+        return _backed(first, direct, definite), definite
 
 
 def plan_fallback(pattern: Pattern) -> FallbackPlan:
@@ -36,10 +37,10 @@ def plan_fallback(pattern: Pattern) -> FallbackPlan:
     return FallbackPlan(multigrid, SparseDirect().plan_with(pattern, multigrid.assembler))
 
 
-def _backed(first: Factors, direct: HostFactors, worthwhile: Array) -> Factors:
+def _backed(first: Factors, direct: HostFactors, worthwhile: Any) -> Factors:
     def within(rhs: Array, error: Array | float) -> Array:
         x = first.within(rhs, error)
-        failed = worthwhile & jnp.isnan(x).any()
-        return lax.cond(failed, lambda: direct.solve(rhs, failed), lambda: x)
+        failed = worthwhile & xp.isnan(x).any()
+        return when(failed, lambda: direct.solve(rhs, failed), x)
 
     return Factors(lambda rhs: within(rhs, 0), direct.release, within)

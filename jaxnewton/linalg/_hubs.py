@@ -4,16 +4,19 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
+from ..drivers import Module, Static, numpy_piece, piece, put, xp
 from ..kernels import Index, as_index, on_device, probe, products
 from ._bordered import Border, Eliminated
-from ._interface import Factors, Operator, Plan
+from ._dense import cholesky
+from ._interface import Factors, Operator, Plan, as_tree
 from ._pattern import Pattern, Stencil, present
 
 _FEWEST_ELEMENTS, _WIDEST_BORDER = 32, 64
@@ -31,14 +34,14 @@ class _Slot(NamedTuple):
         return slice(self.start, self.start + self.width)
 
 
-class _Split(eqx.Module):
+class _Split(Module):
     nodes: list[Index]  # for each inner slot
     inner: tuple[_Slot, ...] = eqx.field(static=True)  # `place` is the group
     hubs: tuple[_Slot, ...] = eqx.field(static=True)  # `place` is the offset in the border
 
     def inner_part(self, values: Array, axis: int) -> Array:
         parts = [values[(slice(None),) * axis + (slot.own,)] for slot in self.inner]
-        return jnp.concatenate(parts, axis) if self.hubs else values
+        return xp.concatenate(parts, axis) if self.hubs else values
 
     def scatter(self, totals: list[Array], values: Array) -> None:
         for index, slot in zip(self.nodes, self.inner, strict=True):
@@ -58,6 +61,10 @@ class HubPlan(Plan):
     def iterative(self) -> bool:  # type: ignore[override]
         return self.inner.iterative
 
+    @property
+    def uses_host(self) -> bool:  # type: ignore[override]
+        return self.inner.uses_host
+
     def factor(self, operator: Operator, transpose: bool = False) -> Factors:
         inner, border = self._inner(operator, nudged=True), self._border(operator.entries)
         factors = self.inner.factor(inner, transpose)
@@ -67,11 +74,11 @@ class HubPlan(Plan):
     def factor_definite(self, operator: Operator, shift: Array) -> tuple[Factors, Array]:
         entries = [(e + e.mT) / 2 for e in operator.entries]
         border, inner = self._border(entries), self._inner(operator, nudged=False)
-        border = border._replace(corner=border.corner + jnp.diag(shift[self.places]))
+        border = border._replace(corner=border.corner + xp.diag(shift[self.places]))
         inner_shift = self._restricted(shift)
         factors, definite = self.inner.factor_definite(inner, inner_shift)
         factors, schur = self._factors(factors, border, entries, inner_shift)
-        return factors, definite & jnp.isfinite(jnp.linalg.cholesky(schur)).all()
+        return factors, definite & cholesky(schur)[1]
 
     def _factors(
         self, inner: Factors, border: Border, entries: Sequence[Array], shift: Array | float = 0
@@ -83,24 +90,28 @@ class HubPlan(Plan):
         def solve(rhs: Array) -> Array:
             x, y = eliminated.solve(self._restricted(rhs), rhs[self.places])
             parts = dict(zip(self.kept, self._by_group(x, self.kept), strict=True))
-            groups = [parts.get(g, jnp.zeros(s, x.dtype)) for g, s in enumerate(self.shapes)]
-            return _flat(groups).at[self.places].set(y)
+            groups = [parts.get(g, xp.zeros(s, x.dtype)) for g, s in enumerate(self.shapes)]
+            return put(_flat(groups), self.places, y)
 
         return Factors(solve, inner.release), eliminated.schur
 
     def _inner(self, operator: Operator, nudged: bool) -> Operator:
-        entries = []
-        for split, values in zip(self.splits, operator.entries, strict=True):
-            if split.inner:
-                own = split.inner_part(split.inner_part(values, 1), 2)
-                entries.append(_nudged(own, len(self.free)) if nudged else own)
+        return Operator(
+            self._inner_entries(operator.entries, Static(nudged)),
+            Partial(HubPlan._times, self, operator.entries),
+            Partial(HubPlan._kept_constants, self, as_tree(operator.constants)),
+        )
 
-        def constants() -> list[Array | None] | None:
-            found = operator.constants()
-            return None if found is None else [found[g] for g in self.kept]
+    @numpy_piece
+    def _inner_entries(self, entries: Sequence[Array], nudged: Static) -> list[Array]:
+        pairs = zip(self.splits, entries, strict=True)
+        parts = [s.inner_part(s.inner_part(values, 1), 2) for s, values in pairs if s.inner]
+        return [_nudged(own, len(self.free)) for own in parts] if nudged.value else parts
 
-        return Operator(entries, lambda x: self._times(operator.entries, x), constants)
+    def _kept_constants(self, constants: Callable[[], Any]) -> list[Array | None] | None:
+        return None if (found := constants()) is None else [found[g] for g in self.kept]
 
+    @piece
     def _border(self, entries: Sequence[Array]) -> Border:
         width, dtype = len(self.places), entries[0].dtype
         corner = jnp.zeros((width, width), dtype)
@@ -121,29 +132,30 @@ class HubPlan(Plan):
         columns, rows = (jnp.stack([line(k, rows) for k in range(width)]) for rows in (False, True))
         return Border(columns, rows, corner + jnp.diag(self.held))
 
+    @numpy_piece
     def _times(self, entries: Sequence[Array], vector: Array) -> Array:
         """The inner matrix times a vector."""
         parts = dict(zip(self.kept, self._by_group(vector, self.kept), strict=True))
-        totals = [jnp.zeros(shape, vector.dtype) for shape in self.shapes]
+        totals = [xp.zeros(shape, vector.dtype) for shape in self.shapes]
         for split, values in zip(self.splits, entries, strict=True):
             if split.inner:
                 pairs = zip(split.nodes, split.inner, strict=True)
-                local = jnp.hstack([index.take(parts[slot.place]) for index, slot in pairs])
+                local = xp.hstack([index.take(parts[slot.place]) for index, slot in pairs])
                 split.scatter(totals, products(split.inner_part(values, 2), local))
         return _flat([totals[g] for g in self.kept])
 
     def _restricted(self, vector: Array) -> Array:
         groups = self._by_group(vector, range(len(self.shapes)))
-        return jnp.where(self.free, _flat([groups[g] for g in self.kept]), 0)
+        return xp.where(self.free, _flat([groups[g] for g in self.kept]), 0)
 
     def _by_group(self, vector: Array, groups: Sequence[int]) -> list[Array]:
         shapes = [self.shapes[g] for g in groups]
-        parts = jnp.split(vector, np.cumsum([a * b for a, b in shapes])[:-1])
+        parts = xp.split(vector, np.cumsum([a * b for a, b in shapes])[:-1])
         return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
 def _flat(groups: Sequence[Array]) -> Array:
-    return jnp.concatenate([own.ravel() for own in groups])
+    return xp.concatenate([own.ravel() for own in groups])
 
 
 def _nudged(values: Array, size: int) -> Array:
@@ -155,8 +167,8 @@ def _nudged(values: Array, size: int) -> Array:
     eps = float(jnp.finfo(values.dtype).eps)
     share = min(eps * max(32, 2**22 / size), eps ** (2 / 3))
     noise = share * probe((count, width, 1), values.dtype)
-    sizes = functools.reduce(jnp.add, [abs(values[:, :, j, None]) for j in range(width)])
-    return jnp.where(np.eye(width, dtype=bool)[None], values + noise * sizes, values)
+    sizes = functools.reduce(xp.add, [abs(values[:, :, j, None]) for j in range(width)])
+    return xp.where(np.eye(width, dtype=bool)[None], values + noise * sizes, values)
 
 
 def with_border(pattern: Pattern, plan: Callable[[Pattern], Plan]) -> Plan:

@@ -5,17 +5,20 @@ from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
+from ..drivers import Module, xp
 from ._pattern import Pattern
 
 LinearMap = Callable[[Array], Array]
 
 
 class Operator(NamedTuple):
-    """A matrix. `entries` has one array for each stencil, and is empty for a matrix-free plan."""
+    """A matrix. `entries` has one array for each stencil, and is empty for a matrix-free plan.
+
+    In an eager call the functions must be `jax.tree_util.Partial`s, which a piece can take.
+    """
 
     entries: Sequence[Array]
     apply: LinearMap
@@ -33,8 +36,6 @@ class Factors(NamedTuple):
     release: Callable[[Array], Array] = lambda result: result
     # Takes a right-hand side and a relative error. Only a solver that can save by it has one.
     inexact: Callable[[Array, Array | float], Array] | None = None
-    # Whether this matrix needs what `Plan.lean` has left out. Solves then mean nothing.
-    too_lean: Any = np.False_
 
     def within(self, rhs: Array, error: Array | float) -> Array:
         """A solve that may leave about this relative error."""
@@ -45,17 +46,17 @@ class Factors(NamedTuple):
         return self.within(rhs, 1e-3)
 
 
-class Plan(eqx.Module):
+class Plan(Module):
+    """Its methods serve both drivers: in an eager call they take and give NumPy arrays."""
+
     # Whether the plan gets no entries.
     matrix_free: ClassVar[bool] = False
     # Whether NaN from a solve means that an iteration failed, and not that the matrix is singular.
     iterative: ClassVar[bool] = False
     # Whether the plan reads the entries as kernels store them: one entry of all elements at a time.
     by_entry: ClassVar[bool] = False
-
-    def lean(self) -> "Plan":
-        """The plan without what few matrices need, so that it compiles sooner."""
-        return self
+    # Whether its factors may live on the host, behind callbacks.
+    uses_host: ClassVar[bool] = False
 
     @abc.abstractmethod
     def factor(self, operator: Operator, transpose: bool = False) -> Factors: ...
@@ -76,7 +77,12 @@ class LinearSolver(eqx.Module):
     def plan(self, pattern: Pattern) -> Plan: ...
 
 
+def as_tree(function: Any) -> Any:
+    """A function in the form that a piece can take."""
+    return function if function is None or isinstance(function, Partial) else Partial(function)
+
+
 def row_weights(matrix: Array) -> Array:
     """What scales each row to size one, so that pivots do not depend on an equation's units."""
     largest = abs(matrix).max(axis=-1)
-    return 1 / jnp.where(largest > 0, largest, 1)
+    return 1 / xp.where(largest > 0, largest, 1)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -80,7 +81,7 @@ class Pattern:
         sorting = np.argsort(rank[nodes], kind="stable")
         return unknowns[sorting], nodes[sorting]
 
-    def to_scipy(self, entries: Sequence[np.ndarray]) -> scipy.sparse.csr_array:
+    def to_scipy(self, entries: Sequence[Any]) -> scipy.sparse.csr_array:
         """The matrix of the free unknowns."""
         matrix = scipy.sparse.csr_array((self.size, self.size), dtype=entries[0].dtype)
         for stencil, values in zip(self.stencils, entries, strict=True):

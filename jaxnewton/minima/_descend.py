@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from ..kernels import Static, compiled
-from ..system import NO_FACTORS, Assembly, Points, Problem, System, prepare
+from ..drivers import Static, compiled
+from ..system import NO_FACTORS, Assembly, Domain, Points, Problem, energy_at, prepare
 
 
 def descend(
@@ -30,39 +30,39 @@ def descend(
     if not isinstance(steps, int) or steps < 0:
         raise ValueError(f"steps must be an integer of at least 0, but is {steps!r}.")
     prepared = prepare(problem, x0, args, NO_FACTORS)
-    energy = prepared.energy(problem, "descend").tree
+    assembly = prepared.energy(problem, "descend")
     system, x, numbers = prepared.inputs
     best, lowest, (field, node) = _compiled(
-        Static(optimizer), system.plain(), energy, x, numbers, steps
+        Static(optimizer), system.plain().domain, assembly, x, numbers, steps
     )
     if not isinstance(lowest, jax.core.Tracer):
         if field >= 0:
-            stray = system.fields[field]
+            stray = system.domain.fields[field]
             raise ValueError(
                 f"In the start, node {node} of {stray.name} is not on {stray.description}."
             )
         if not jnp.isfinite(lowest):
             raise ValueError("The energy is not finite at the start, or has no lower bound.")
-    return system.state(best)
+    return system.domain.state(best)
 
 
 @compiled
 def _compiled(
-    given: Static, system: System, energy: Assembly, x0: Points, args: list[Array], steps: Array
+    given: Static, domain: Domain, assembly: Assembly, x0: Points, args: list[Array], steps: int
 ) -> tuple[Points, Array, Array]:
     optimizer = optax.with_extra_args_support(given.value)
-    system, energy, x0, args = lax.stop_gradient((system, energy, x0, args))
+    domain, assembly, x0, args = lax.stop_gradient((domain, assembly, x0, args))
 
     def moved(x: Points, change: Any) -> Points:
-        return system.retract(x, system.coordinates(x, system.points(jax.tree.leaves(change))))
+        return domain.retract(x, domain.coordinates(x, domain.points(jax.tree.leaves(change))))
 
     def step(_: Array, carry: Any) -> Any:
         x, state, best, lowest = carry
-        params = system.state(x)
+        params = domain.state(x)
 
         def objective(trial: Any) -> Array:
             change = jax.tree.map(jnp.subtract, trial, params)
-            return system.energy(energy, moved(x, change), args)
+            return energy_at(domain, assembly, moved(x, change), args)
 
         value, gradient = jax.value_and_grad(objective)(params)
         change, state = optimizer.update(
@@ -73,7 +73,7 @@ def _compiled(
         )
         return moved(x, change), state, best, lowest
 
-    start = x0, optimizer.init(system.state(x0)), x0, jnp.full((), jnp.inf, system.dtype)
+    start = x0, optimizer.init(domain.state(x0)), x0, jnp.full((), jnp.inf, domain.dtype)
     # One round more than steps, because a round judges the point that it starts from.
     *_, best, lowest = lax.fori_loop(0, steps + 1, step, start)
-    return best, lowest, system.first_stray(x0)
+    return best, lowest, domain.first_stray(x0)

@@ -4,25 +4,24 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from ..kernels import Static, compiled
-from ..linalg import LinearSolver, host_errors
+from ..drivers import detached, is_eager
+from ..linalg import LinearSolver
 from ..newton import (
     Inputs,
     Options,
     Shifted,
     Solution,
-    Task,
-    amend,
-    differentiable,
+    drive_solver,
     make_options,
-    newton,
+    make_solution,
     raise_on_failure,
+    run,
+    with_derivatives,
 )
-from ..system import SINGULAR, Points, Problem, prepare, sensitivity
+from ..system import SINGULAR, Assembly, Points, Problem, System, prepare, sensitivity
 
 
 def minimize(
@@ -36,6 +35,7 @@ def minimize(
     linear_solver: LinearSolver | None = None,
     norm: Callable[[Any], Array] | None = None,
     verbose: bool = False,
+    callback: Callable[[Any], Any] | None = None,
     throw: bool = True,
 ) -> Solution:
     """Go downhill from x0 to a local minimum of the problem's energy.
@@ -47,33 +47,20 @@ def minimize(
     energy = prepared.energy(problem, "minimize")
     if problem.bundle is not None:
         raise ValueError("minimize takes no bundle: a minimum is tested with tangent vectors.")
-    options = make_options(prepared, rtol, atol, max_steps, norm, verbose)
-    recipes = Static((prepared.built.recipe, energy.recipe))
-    with host_errors():
-        solution = _minimize(
-            recipes, prepared.built.arrays, energy.arrays, prepared.x, prepared.args, options
-        )
-        jax.block_until_ready(solution.converged)
+    options = make_options(prepared, rtol, atol, max_steps, norm, verbose, callback)
+    solution = drive_solver(_minimize, prepared.system, options, prepared.x, prepared.args, energy)
     return raise_on_failure(solution) if throw else solution
 
 
-@compiled
 def _minimize(
-    recipes: Static,
-    arrays: list[Array],
-    energy_arrays: list[Array],
-    x0: list[Array],
-    args: list[Array],
-    options: Options,
+    system: System, options: Options, x0: list[Array], args: list[Array], energy: Assembly
 ) -> Solution:
-    of_system, of_energy = (recipe.value for recipe in recipes.value)
-    system = of_system.unflatten(arrays)
-    inputs = Inputs(system, system.points(x0), args)
-    method = Shifted(of_energy.unflatten(lax.stop_gradient(energy_arrays)))
-    solution, _ = newton(method, Task(*lax.stop_gradient((*inputs, options))))
-    x = differentiable(inputs, solution.value, solution.converged)
-    x = _only_if_isolated(x, lax.stop_gradient((system, solution.value, args)), solution.converged)
-    return amend(solution, value=system.state(x))
+    inputs = Inputs(system, system.domain.points(x0), args)
+    end, _ = run(*detached((Shifted(energy), *inputs, options)))
+    x = with_derivatives(inputs, end)
+    if not is_eager():
+        x = _only_if_isolated(x, detached((system, end.x, args)), end.converged)
+    return make_solution(system.domain, end._replace(x=x))
 
 
 @eqx.filter_custom_jvp

@@ -1,24 +1,23 @@
-"""Newton's method: one loop, and the methods that it drives."""
+"""Newton's method: one loop, and the methods that it drives. Start reading at `_loop.py`."""
 
-from ._implicit import Inputs, differentiable
-from ._loop import Gleaner, Task, newton
+from ._implicit import Inputs, with_derivatives
+from ._loop import Epilogue, run
 from ._method import Method
 from ._model import Equation, Model
 from ._options import Options, make_options
-from ._programs import papers_method, run
-from ._solution import Solution, SolveError, amend, make_solution, raise_on_failure
-from ._solve import DEFAULT_DAMPING, solve
-from ._status import BAD_INPUT, RUNNING, TOO_LEAN, Status, is_among
+from ._solution import End, Solution, SolveError, make_solution, raise_on_failure
+from ._solve import DEFAULT_DAMPING, drive_solver, papers_method, solve
+from ._status import BAD_INPUT, Status, is_among
+from ._watch import show
 from .methods import AffineCovariant, Shifted
 
 __all__ = [
     "BAD_INPUT",
     "DEFAULT_DAMPING",
-    "RUNNING",
-    "TOO_LEAN",
     "AffineCovariant",
+    "End",
+    "Epilogue",
     "Equation",
-    "Gleaner",
     "Inputs",
     "Method",
     "Model",
@@ -27,15 +26,14 @@ __all__ = [
     "Solution",
     "SolveError",
     "Status",
-    "Task",
-    "amend",
-    "differentiable",
+    "drive_solver",
     "is_among",
     "make_options",
     "make_solution",
-    "newton",
     "papers_method",
     "raise_on_failure",
     "run",
+    "show",
     "solve",
+    "with_derivatives",
 ]

@@ -4,7 +4,6 @@ Around the computed solution x̄, the exact one is R_x̄(B c), where c solves G(
 x̄ constant makes this an equation in a vector space, and derivatives of every order follow from it.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..kernels import full_precision
+from ..drivers import full_precision, is_eager
 from ..system import Points, System
+from ._solution import End
 
 
 class Inputs(NamedTuple):
@@ -24,13 +24,17 @@ class Inputs(NamedTuple):
     args: list[Array]
 
 
+def with_derivatives(inputs: Inputs, end: End) -> Points:
+    """The point where a run ended, with its derivatives. Those of a failed run are zero."""
+    return end.x if is_eager() else _solution(inputs, end.x, end.converged)
+
+
 @eqx.filter_custom_jvp
-def differentiable(inputs: Inputs, solution: Points, converged: Array) -> Points:
-    """`solution` itself, with its derivatives. Those of a failed solve are zero."""
+def _solution(inputs: Inputs, solution: Points, converged: Array) -> Points:
     return solution
 
 
-@differentiable.def_jvp
+@_solution.def_jvp
 def _solution_jvp(primals: Any, tangents: Any) -> tuple[Points, Points]:
     inputs, solution, converged = primals
 
@@ -49,12 +53,12 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Points, Points]:
 
     with full_precision():
         _, derivative = jax.jvp(exact, (varied,), (tangents[0],))
-    return differentiable(*primals), derivative
+    return _solution(*primals), derivative
 
 
 def _point(inputs: Inputs, centre: Points, c: Array) -> Points:
     system = inputs.system.plain()
-    return system.with_fixed(system.retract(centre, c), inputs.x0)
+    return system.domain.with_fixed(system.domain.retract(centre, c), inputs.x0)
 
 
 def _equation(inputs: Inputs, centre: Points, c: Array) -> Array:
@@ -63,7 +67,7 @@ def _equation(inputs: Inputs, centre: Points, c: Array) -> Array:
 
 @eqx.filter_custom_jvp
 def _root(inputs: Inputs, centre: Points) -> Array:
-    return inputs.system.zero()
+    return inputs.system.domain.zero()
 
 
 @_root.def_jvp
@@ -78,20 +82,17 @@ def _root_and_change(inputs: Inputs, centre: Points, variation: Inputs) -> tuple
     if change is None:
         return c, jnp.zeros_like(c)
     system, args = lax.stop_gradient((inputs.system, inputs.args))
-    _, operator, _ = system.linearize(centre, args)
-    # A transposed solve differentiates the product, which kernels do not allow.
-    operator = operator._replace(apply=functools.partial(system.plain().action, centre, args))
-    if system.preconditioner:
-        operator = operator._replace(
-            preconditioner=functools.partial(system.plain().precondition, centre, args)
-        )
+    # A transposed solve differentiates the action, which kernels do not allow.
+    plain = system.plain().operator(centre, args, [])
+    operator = system.operator(centre, args, system.linearize(centre, args)[1].entries)
+    operator = operator._replace(apply=plain.apply, preconditioner=plain.preconditioner)
 
     def matrix(vector: Array) -> Array:
         return jax.jvp(lambda c: _equation(inputs, centre, c), (c,), (vector,))[1]
 
     def solve(rhs: Array, transpose: bool) -> Array:
         factors = system.plan.factor(operator, transpose)
-        return factors.release(factors.solve(system.masked(rhs)))
+        return factors.release(factors.solve(system.domain.masked(rhs)))
 
     return c, lax.custom_linear_solve(
         matrix, -change, lambda _, rhs: solve(rhs, False), lambda _, rhs: solve(rhs, True)

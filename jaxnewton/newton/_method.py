@@ -1,96 +1,97 @@
-"""What the loop asks of a method, and what it tells it."""
+"""What the loop asks of a method, what it tells it, and what it gets back."""
 
 import abc
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..drivers import Module
 from ..linalg import Factors
 from ..system import Points
 from ._model import Equation, Model, Trial
-from ._round_off import RoundOff, Scale
-from ._status import Status
+from ._round_off import RoundOff
+
+# Two codes of an outcome. Any other is the `Status` that says why no step was accepted.
+ACCEPTED = np.int32(-2)
+RETRY = np.int32(-3)  # factor again at the same point, with the new memory
+
+
+class Factored(NamedTuple):
+    factors: Factors
+    usable: Any = np.True_
+    is_shifted: Any = np.False_  # whether they are those of a matrix that was made regular
+    details: Any = None  # for the method's own step
+
+
+class Evidence(NamedTuple):
+    """What the stopping test has seen at x. Only where round-off is measured does it see all."""
+
+    tiny: Array  # whether δx is so short that it could be round-off
+    is_measured: Array
+    round_off: RoundOff | None
+    equations_hold: Array
+    at_rest: Array  # whether x itself passes the test
+    singular: Array
+    zeros: Array  # the unknowns that turn out to be exactly zero
+
+    @property
+    def may_be_noise(self) -> Array:
+        """Whether the step must wait for round-off to be measured, if it fails."""
+        return self.tiny & ~self.is_measured
+
+
+class Outcome(NamedTuple):
+    """A method's answer."""
+
+    code: Array
+    trial: Trial
+    kind: Array
+    memory: Any
+    is_newton: Any = np.True_  # whether the trial solves the true Newton equation
+    may_rest: Any = np.True_  # whether x is an answer if it passes the stopping test
+    wants_round_off: Any = np.False_  # measured at the next try
+    is_final: Any = np.False_  # whether no other method would get past this failure
+
+
+class Progress(NamedTuple):
+    """What the stopping test remembers."""
+
+    peak: Array  # the largest magnitude of each field so far
+    theta: Array  # of the last step if that was full, else infinite
+    tiny_steps: Array  # in a row
+    measures: Array  # whether to measure round-off at the next try
+    limit: Array  # of the number of steps
+    is_first: Array  # whether this is still the first method
+
+    @classmethod
+    def afresh(cls, peak: Array, limit: Any, is_first: Any, measures: Any) -> "Progress":
+        theta, none = np.array(np.inf, peak.dtype), np.int32(0)
+        return cls(peak, theta, none, measures, limit, is_first)  # type: ignore[arg-type]
 
 
 class State(NamedTuple):
     """Of the loop, between two steps."""
 
     x: Points
-    alpha: Array  # to try first
-    theta: Array  # of the last step if that was full, else infinite
-    peak: Array  # the largest magnitude of each field so far
-    tiny_steps: Array  # in a row
-    careful: Array  # whether the next step measures round-off
     steps: Array
-    code: Array
+    code: Any  # `RUNNING`, or a `Status`
     history: Array  # ‖δx‖, α, θ and the kind of each step
-    memory: Any = None  # the method's own
-    gleaned: Any = None  # see `Gleaner`
+    progress: Progress
+    memory: Any  # the method's
+    result: Any  # of an `Epilogue`
 
 
-class Situation(NamedTuple):
-    """What the loop knows at x."""
+class Method(Module):
+    @abc.abstractmethod
+    def begin(self, x: Points) -> Any:
+        """The memory before the first step."""
 
-    scale: Scale
-    usable: Array  # whether the method's factors are
-    tiny: Array  # whether δx is so short that it could be round-off
-    # Only care shows the rest.
-    round_off: RoundOff | None
-    equations_hold: Array
-    at_rest: Array  # whether x passes the stopping test
-    singular: Array
-    zeros: Array  # the unknowns that turn out to be exactly zero
-
-    @classmethod
-    def at_first_sight(cls, model: Model, scale: Scale, usable: Array) -> "Situation":
-        no, zeros = jnp.array(False), jnp.zeros_like(model.direction, bool)
-        return cls(scale, usable, scale.is_tiny(model.lengths), None, no, no, no, zeros)
-
-
-class Move(NamedTuple):
-    """A method's answer."""
-
-    trial: Trial
-    kind: Any
-    accepted: Array
-    alpha: Array  # to try first in the next step
-    memory: Any = None
-    again: Any = np.False_  # no step yet: factor anew, with the new memory
-    cause: Any = Status.DAMPING_TOO_SMALL.value  # if no step is accepted
-    is_newton: Any = np.True_  # whether the trial solves the true Newton equation
-    may_rest: Any = np.True_  # whether x is an answer if it passes the stopping test
-    asks_for_care: Any = np.False_  # in the next step or try, which spares it a doubt
-
-    def traced(self) -> "Move":
-        """With arrays for Python's numbers, as the two sides of a branch need."""
-        return self._replace(kind=jnp.int32(self.kind), cause=jnp.int32(self.cause))
-
-
-class Method(eqx.Module):
-    @property
-    def first_alpha(self) -> float:
-        return 1.0
-
-    def memory(self, x: Points) -> Any:
-        return None
-
-    def factor(self, equation: Equation, state: State, scale: Scale) -> tuple[Factors, Array]:
-        """Factors for the step, and whether they can be used."""
-        return equation.system.plan.factor(equation.operator), jnp.array(True)
+    def factor(self, equation: Equation, memory: Any) -> Factored:
+        return Factored(equation.matrix.factor())
 
     @abc.abstractmethod
-    def step(self, model: Model, state: State, situation: Situation) -> Move: ...
-
-    def is_shifted(self, state: State) -> Any:
-        """Whether those are factors of a matrix that was made regular."""
-        return np.False_
-
-    def is_first(self, state: State) -> Any:
-        """Whether this is still the iteration that began at the start."""
-        return np.True_
+    def step(self, model: Model, factored: Factored, seen: Evidence, memory: Any) -> Outcome: ...
 
     def recover(self, state: State, x0: Points) -> State:
         """After each step: a method may turn a failure into a new beginning."""

@@ -1,51 +1,64 @@
 """What a method works with: the Newton equation at a point, its solution, and trial steps."""
 
-import functools
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from ..drivers import choose, piece, xp
 from ..kernels import Staged
-from ..linalg import Factors, Operator
-from ..system import Points, System
+from ..linalg import Factors
+from ..system import Domain, Equations, Matrix, Points
+
+
+class Scale(NamedTuple):
+    """For each field, the largest magnitude of a node: now, and of all iterates so far."""
+
+    now: Array
+    peak: Array
+
+    @property
+    def eps(self) -> float:
+        return float(np.finfo(self.now.dtype).eps)
+
+    @property
+    def least(self) -> Array:
+        """What stands for the size of a field that shrinks to zero."""
+        return self.eps**0.5 * self.peak
+
+    @property
+    def units(self) -> Array:
+        """A positive length for each field, to measure long steps in."""
+        return xp.where(self.now > 0, self.now, 1)
+
+    def is_tiny(self, lengths: Array) -> Array:
+        """Whether a step is so short that round-off could be all of it."""
+        return lengths.max() <= self.eps ** (1 / 3) * self.peak.max()
 
 
 class Equation(NamedTuple):
     """Q*∘F'(x) δx + F(x) = 0, in coordinates: A c + rhs = 0."""
 
-    system: System
-    args: list[Array]
+    system: Equations
+    args: Any
     x: Points
+    scale: Scale
     rhs: Array
-    operator: Operator
+    matrix: Matrix
     complete: Array  # whether the matrix was assembled whole
 
     @classmethod
-    def at(cls, system: System, args: list[Array], x: Points) -> "Equation":
-        return cls(system, args, x, *system.linearize(x, args))
+    def at(cls, system: Equations, args: Any, x: Points, peak: Array) -> "Equation":
+        now = system.domain.magnitudes(x)
+        return cls(system, args, x, Scale(now, xp.maximum(now, peak)), *system.linearize(x, args))
 
-    def times(self, vector: Array) -> Array:
-        """A c. JAX can transpose it."""
-        return self.system.product(self.x, self.args, self.operator, vector)
-
-    def bound(self, sizes: Array) -> Array:
-        """|A| s: for each equation, how large its terms are if the unknowns are of size s."""
-        return self.system.bound(self.operator, sizes)
-
-    def bound_for_branch(self) -> Callable[[Array], Array]:
-        """`bound`. The entries enter the branch as they are stored, or each step copies them."""
-        if not self.system.plan.by_entry:
-            return self.bound
-        stored = [(e.reshape(len(e), -1).T, e.shape) for e in self.operator.entries]
-        return lambda sizes: self.system.bound(
-            self.operator._replace(entries=[e.T.reshape(shape) for e, shape in stored]), sizes
-        )
+    @property
+    def domain(self) -> Domain:
+        return self.system.domain
 
     def moved(self, vector: Array) -> tuple[Points, Array]:
         """x₊ = R_x(B c), and the transported residual V*(y(x₊)) F(x₊)."""
-        x_new = self.system.retract(self.x, vector)
+        x_new = self.domain.retract(self.x, vector)
         return x_new, self.system.residual(self.x, x_new, self.args)
 
 
@@ -78,48 +91,45 @@ class Model(NamedTuple):
         cls, equation: Equation, factors: Factors, norm: Staged | None, before: Array
     ) -> "Model":
         """`before` is θ of the last step. The next will be about its square."""
-        direction = -factors.within(equation.rhs, before.clip(max=0.1) ** 2 / 100)
-        return cls(equation, factors, direction, equation.system.lengths(direction), norm)
+        direction = -factors.within(equation.rhs, xp.minimum(before, 0.1) ** 2 / 100)
+        return cls(equation, factors, direction, equation.domain.lengths(direction), norm)
 
     def norm(self, vector: Array, lengths: Array | None = None) -> Array:
-        system, args, x = self.equation[:3]
+        equation, domain = self.equation, self.equation.domain
         if self.users_norm:
-            return self.users_norm(system.tangent(x, vector), args)
-        return (system.lengths(vector) if lengths is None else lengths).max()
+            return _users_norm(domain, self.users_norm, equation.x, equation.args, vector)
+        return (domain.lengths(vector) if lengths is None else lengths).max()
 
     @property
     def step_norm(self) -> Array:
         return self.norm(self.direction, self.lengths)
 
-    def trial(self, alpha: Array) -> Trial:
-        return self.trial_at(alpha * self.direction, alpha)[0]
-
-    def trial_at(self, step: Array, alpha: Array) -> tuple[Trial, Array]:
-        """Also the simplified direction: Q*∘F'(x) δx̄ + V*(y(x₊)) F(x₊) − (1 − α) F(x) = 0."""
-        system, rhs = self.equation.system, self.equation.rhs
-        x_new, residual = self.equation.moved(step)
-        simplified = self.factors.estimate((1 - alpha) * rhs - residual)
-        left = system.lengths(simplified)
+    def trial(self, x_new: Points, alpha: Array, residual: Array, simplified: Array) -> Trial:
+        """With θ = ‖δx̄‖ / ‖α δx‖, for the simplified direction δx̄."""
+        left = self.equation.domain.lengths(simplified)
         over, under = self._without_noise(simplified, self.norm(simplified, left))
-        theta = jnp.where(over == 0, 0 * under, over / (abs(alpha) * under))
+        theta = choose(over == 0, 0 * under, over / (abs(alpha) * under))
         # A direct solver that found δx fails only on a residual that is not finite.
-        outside = ~jnp.isfinite(residual).all() if system.plan.iterative else jnp.isnan(theta)
-        theta = jnp.where(outside & jnp.isfinite(under), jnp.inf, theta)
-        return Trial(x_new, alpha, theta, residual, left), simplified
+        is_iterative = self.equation.system.is_iterative
+        outside = ~xp.isfinite(residual).all() if is_iterative else xp.isnan(theta)
+        theta = xp.where(outside & xp.isfinite(under), np.inf, theta)
+        return Trial(x_new, alpha, theta, residual, left)
 
     def no_trial(self) -> Trial:
-        """Staying at x: what a loop over trials starts from."""
-        zero = jnp.zeros((), self.direction.dtype)
-        return Trial(self.equation.x, zero, zero, self.equation.rhs, self.lengths)
+        """What a loop over trials starts from."""
+        zero = np.zeros((), self.direction.dtype)
+        return Trial(self.equation.x, zero, zero, self.equation.rhs, self.lengths)  # type: ignore[arg-type]
 
     def _without_noise(self, simplified: Array, length: Array) -> tuple[Array, Array]:
         """‖δx̄‖ and ‖δx‖. Round-off in unknowns that are solved must not hide smaller ones."""
-        if self.noise is None:
+        if (noise := self.noise) is None:
             return length, self.step_norm
-        over, under = map(
-            functools.partial(self._norm_above, self.noise), (simplified, self.direction)
+        over, under = (
+            self.norm(xp.where(abs(own) <= noise, 0, own)) for own in (simplified, self.direction)
         )
-        return jnp.where(under == 0, length, over), jnp.where(under == 0, self.step_norm, under)
+        return choose(under == 0, (length, self.step_norm), (over, under))
 
-    def _norm_above(self, noise: Array, vector: Array) -> Array:
-        return self.norm(jnp.where(abs(vector) <= noise, 0, vector))
+
+@piece
+def _users_norm(domain: Domain, norm: Staged, x: Points, args: Any, vector: Array) -> Array:
+    return norm(domain.tangent(x, vector), args)

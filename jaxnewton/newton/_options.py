@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..drivers import is_eager
 from ..kernels import Staged
 from ..system import Prepared
-from ._stopping import Tolerances
+from ._stopping import Stopping
 
 
 @jax.tree_util.register_dataclass
@@ -20,11 +21,12 @@ from ._stopping import Tolerances
 class Options:
     """Not an Equinox module, which would take a tenth of a small solve's time to make."""
 
-    tolerances: Tolerances
+    stopping: Stopping
     norm: Staged | None
     max_steps: int = dataclasses.field(metadata={"static": True})  # of the first method
     most_steps: int = dataclasses.field(metadata={"static": True})  # of all
     verbose: bool = dataclasses.field(metadata={"static": True})
+    callback: Callable[[Any], Any] | None = dataclasses.field(metadata={"static": True})
 
 
 def make_options(
@@ -34,11 +36,16 @@ def make_options(
     max_steps: int,
     norm: Callable[[Any], Array] | None,
     verbose: bool,
+    callback: Callable[[Any], Any] | None = None,
     further_steps: int = 0,
 ) -> Options:
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of one step, not {callback!r}.")
+    if callback is not None and not is_eager():
+        raise TypeError("A callback runs in Python, so not under jit, vmap or grad. Try verbose.")
     if not isinstance(max_steps, numbers.Integral) or max_steps < 1:
         raise ValueError(f"max_steps must be a positive integer, but is {max_steps!r}.")
-    dtype = prepared.system.dtype
+    dtype = prepared.system.domain.dtype
     rtol, atol = _tolerance("rtol", rtol, dtype), _tolerance("atol", atol, dtype)
     if dtype == np.float32:
         _require_precision(prepared, rtol, atol)
@@ -48,7 +55,8 @@ def make_options(
         if staged.outputs.shape != ():
             raise ValueError(f"norm must return a scalar, not shape {staged.outputs.shape}.")
     steps = int(max_steps)
-    return Options(Tolerances(rtol, atol), staged, steps, steps + further_steps, bool(verbose))
+    most = steps + further_steps
+    return Options(Stopping(rtol, atol), staged, steps, most, bool(verbose), callback)
 
 
 def _tolerance(name: str, value: Any, dtype: np.dtype) -> Any:

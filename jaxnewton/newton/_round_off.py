@@ -6,12 +6,12 @@ until the steps cast doubt on it. Then the round-off is measured, with that insi
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from ..kernels import jittered, probe, repeat
-from ..system import SINGULAR, Points, System
+from ..drivers import choose, each, piece, repeat, when, xp
+from ..kernels import jittered, probe
+from ..system import SINGULAR, Domain, Equations, Points
 from ._model import Equation, Model
 
 # How many times its round-off a quantity may be, and still count as nothing else.
@@ -20,31 +20,7 @@ _IN_X, _IN_RESIDUAL, _IN_SAMPLE = 4, 8, 16
 _IF_CURVED = 4
 _NEAR, _FAR = 4, 1024  # last places
 _MOST_SAMPLES = 4
-
-
-class Scale(NamedTuple):
-    """For each field, the largest magnitude of a node: now, and of all iterates so far."""
-
-    now: Array
-    peak: Array
-
-    @property
-    def eps(self) -> float:
-        return float(jnp.finfo(self.now.dtype).eps)
-
-    @property
-    def least(self) -> Array:
-        """What stands for the size of a field that shrinks to zero."""
-        return self.eps**0.5 * self.peak
-
-    @property
-    def units(self) -> Array:
-        """A positive length for each field, to measure long steps in."""
-        return jnp.where(self.now > 0, self.now, 1)
-
-    def is_tiny(self, lengths: Array) -> Array:
-        """Whether a step is so short that round-off could be all of it."""
-        return lengths.max() <= self.eps ** (1 / 3) * self.peak.max()
+_OTHER_SEEDS = 2**20  # for the operations, apart from those for x
 
 
 class RoundOff(NamedTuple):
@@ -57,71 +33,70 @@ class RoundOff(NamedTuple):
     singular: Array  # whether the factors give garbage
 
     @classmethod
-    def unknown(cls, zero: Array) -> "RoundOff":
-        return cls(zero, zero, zero + jnp.inf, zero, jnp.array(False))
+    def unknown(cls, like: Array) -> "RoundOff":
+        zero = xp.zeros_like(like)
+        return cls(zero, zero, zero + np.inf, zero, np.False_)  # type: ignore[arg-type]
 
     @property
     def finite(self) -> Array:
         """Whether the matrix is."""
-        return jnp.isfinite(self.of_x).all()
+        return xp.isfinite(self.of_x).all()
 
     def floor(self, of_x: Array) -> Array:
         """For each equation, the residual that counts as zero."""
-        return jnp.minimum(of_x + self.residual, self.ceiling)
+        return xp.minimum(of_x + self.residual, self.ceiling)
 
 
-def last_places(equation: Equation, x: Points, scale: Scale) -> Array:
+def last_places(equation: Equation, x: Points) -> Array:
     """For each unknown, a change so small that an equation which it would mend already holds."""
-    system = equation.system
-    return _IN_RESIDUAL * system.spread(_precision(system)) * system.sizes(x, scale.least)
+    domain = equation.domain
+    return _IN_RESIDUAL * domain.spread(_precision(domain)) * domain.sizes(x, equation.scale.least)
 
 
-def step_floor(equation: Equation, scale: Scale, found: RoundOff | None) -> Array:
+def step_floor(equation: Equation, found: RoundOff | None) -> Array:
     """For each field, the length that counts as zero."""
-    floor = _IN_X * _precision(equation.system) * (scale.now + scale.least)
-    return floor if found is None else floor + equation.system.lengths(found.step)
+    floor = _IN_X * _precision(equation.domain) * (equation.scale.now + equation.scale.least)
+    return floor if found is None else floor + equation.domain.lengths(found.step)
 
 
-def _precision(system: System) -> np.ndarray:
-    return (np.finfo(system.dtype).eps * np.where(system.curved, _IF_CURVED, 1)).astype(
-        system.dtype
-    )
+def _precision(domain: Domain) -> np.ndarray:
+    return np.finfo(domain.dtype).eps * np.where(domain.curved, _IF_CURVED, 1).astype(domain.dtype)
 
 
-def measure(model: Model, scale: Scale, seed: Array) -> RoundOff:
+def measure(model: Model, seed: Array) -> RoundOff:
     """Sample the noise until it explains both the residual and the step, or a few times."""
-    equation, eps = model.equation, scale.eps
-    sizes = equation.system.sizes(equation.x, scale.least)
-    of_x, of_step = lax.map(
-        equation.bound,
-        jnp.stack([last_places(equation, equation.x, scale), sizes + abs(model.direction)]),
-    )
-    # The factors of a singular matrix give garbage, which shows as an error as large as x.
-    error = eps * abs(model.factors.estimate(of_step * probe(sizes.shape, sizes.dtype, 1)))
-    singular = ~(error <= SINGULAR * (sizes.max() + model.lengths.max())).all()
-
+    equation, (system, args, x, scale) = model.equation, model.equation[:4]
+    sizes, eps = equation.domain.sizes(x, scale.least), scale.eps
+    changes = xp.stack([last_places(equation, x), sizes + abs(model.direction)])
+    of_x, of_step = each(equation.matrix.bound, changes)
     # The right-hand side tests a normal force with a rounded basis. G projects that error away.
-    leak = eps * sizes * equation.system.connection(equation.x, equation.args)
+    leak = eps * sizes * system.connection(x, args)
 
     def add_sample(state: tuple[RoundOff, Array]) -> Any:
+        """Number −1 has errors of the size of the terms. In a program it shares the one solve."""
         before, count = state
         number = _MOST_SAMPLES * seed + count
-        noise, response = _sample(equation, eps * sizes, number)
-        noise += leak * probe(sizes.shape, sizes.dtype, 2 * number + 1)
-        noise = jnp.nan_to_num(noise, posinf=0, neginf=0)
-        shift = jnp.nan_to_num(abs(model.factors.estimate(noise)))
+        signs = probe(sizes.shape, sizes.dtype, xp.maximum(2 * number * (count >= 0), 0) + 1)
+        zeros = (xp.zeros_like(sizes),) * 2
+        noise, response = when(count >= 0, lambda: _sample(equation, eps * sizes, number), zeros)
+        noise = noise + leak * signs
+        noise = xp.where(xp.isfinite(noise), noise, 0)
+        shift = abs(model.factors.estimate(choose(count >= 0, noise, of_step * signs)))
+        # The factors of a singular matrix give garbage, which shows as an error as large as x.
+        singular = ~(eps * shift <= SINGULAR * (sizes.max() + model.lengths.max())).all()
         found = before._replace(
-            residual=jnp.maximum(before.residual, _IN_SAMPLE * abs(noise)),
-            ceiling=jnp.fmax(before.ceiling, 8 * response + _IN_SAMPLE * leak),
-            step=jnp.maximum(before.step, _IN_SAMPLE * shift),
+            residual=xp.maximum(before.residual, _IN_SAMPLE * abs(noise)),
+            ceiling=xp.fmax(before.ceiling, _IN_RESIDUAL * response + _IN_SAMPLE * leak),
+            step=xp.fmax(before.step, _IN_SAMPLE * shift),
         )
         explained = (abs(equation.rhs) <= found.floor(of_x)).all()
-        explained &= (model.lengths <= step_floor(equation, scale, found)).all()
-        return (found, count + 1), ~explained & (count + 1 < _MOST_SAMPLES)
+        explained &= (model.lengths <= step_floor(equation, found)).all()
+        found = choose(count >= 0, found, before._replace(singular=singular))
+        return (found, count + 1), (count < 0) | ~explained & (count + 1 < _MOST_SAMPLES)
 
-    zero = jnp.zeros_like(sizes)
-    start = RoundOff(of_x, zero, zero, _IN_X * eps * sizes, singular)
-    return repeat(add_sample, (start, np.int32(0)))[0]
+    zero = xp.zeros_like(sizes)
+    start = RoundOff(of_x, zero, zero, _IN_X * eps * sizes, np.False_)  # type: ignore[arg-type]
+    return repeat(add_sample, (start, xp.int32(-1)))[0]
 
 
 def _sample(equation: Equation, ulp: Array, seed: Array) -> tuple[Array, Array]:
@@ -130,23 +105,20 @@ def _sample(equation: Equation, ulp: Array, seed: Array) -> tuple[Array, Array]:
     x and the result of each operation are put off by a few last places. Both differences leave out
     x itself, so that a pole or a jump there does not pass for noise.
     """
-    system, args, x = equation.system.plain(), equation.args, equation.x
-    errors = probe(ulp.shape, system.dtype, 2 * seed)
+    system, args, x = equation[:3]
+    errors = ulp * probe(ulp.shape, ulp.dtype, 2 * seed)
 
-    def perturbed(t: Array) -> Array:
-        def ulps(shape: tuple[int, ...], dtype: np.dtype, number: int) -> Array:
-            return t.astype(dtype) * _wobble(shape, dtype, number, seed)
+    def perturbed(ulps: Array) -> Array:
+        return _noisy_residual(system, x, system.domain.retract(x, ulps * errors), args, ulps, seed)
 
-        xi = equation.system.retract(x, t * errors * ulp)
-        return jittered(lambda xi: system.residual(x, xi, args), xi, ulps)
-
-    places = np.array([_NEAR, 2 * _NEAR, _FAR, 2 * _FAR], system.dtype)
-    near, less_near, far, farther = lax.map(perturbed, places)
+    places = np.array([_NEAR, 2 * _NEAR, _FAR, 2 * _FAR], ulp.dtype)
+    near, less_near, far, farther = each(perturbed, places)
     return (less_near - near) / _NEAR, abs(farther - far)
 
 
-def _wobble(shape: tuple[int, ...], dtype: np.dtype, number: int, seed: Array) -> Array:
-    """Numbers from −1 to 1. There is one such array for each operation, so it is cheap."""
-    index = lax.iota(np.uint32, int(np.prod(shape))).reshape(shape)
-    key = (index + seed.astype(np.uint32) * 7919 + (104729 * number + 1)) * np.uint32(0x9E3779B1)
-    return (key * (key >> 7)).astype(np.int32).astype(dtype) * 2.0**-31
+@piece
+def _noisy_residual(
+    system: Equations, x: Points, xi: Points, args: Any, ulps: Array, seed: Array
+) -> Array:
+    plain = system.plain()
+    return jittered(lambda xi: plain.residual(x, xi, args), xi, ulps, _OTHER_SEEDS + seed)

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..system import System, null_directions_in_words
+from ..drivers import xp
+from ..system import Domain, Points, null_directions_in_words
 from ._status import ADVICE, BAD_INPUT, NUMERICAL, PRECISION, Kind, Status
 
 
@@ -92,19 +93,29 @@ class Solution(eqx.Module):
         return f"Solution(status={self.status!s}, steps={self.steps}, value={value})"
 
 
-def make_solution(
-    system: System, value: Any, code: Array, steps: Array, rows: Array, stray: Array
-) -> Solution:
-    *columns, kinds = jnp.where(jnp.arange(len(rows))[None] < steps, rows.T, jnp.nan)
-    history = History.of(*columns, jnp.nan_to_num(kinds).astype(np.int8))  # type: ignore[call-arg]
-    fields = tuple((f.name, f.description, f.node_shape) for f in system.fields)
-    covered = jnp.full((), jnp.nan, system.dtype)
-    return Solution(value, code == 0, steps, history, code, stray, covered, fields)
+class End(NamedTuple):
+    """How a run ended; or each run of a path, stacked."""
+
+    x: Points
+    code: Array
+    steps: Array
+    history: Array
+    stray: Array  # the field and node of the start that are off their manifold
+
+    @property
+    def converged(self) -> Array:
+        return self.code == Status.CONVERGED.value
 
 
-def amend(solution: Solution, **changes: Any) -> Solution:
-    solution = dataclasses.replace(solution, **changes)
-    return dataclasses.replace(solution, converged=solution._code == Status.CONVERGED.value)
+def make_solution(domain: Domain, end: End, covered: Array | None = None) -> Solution:
+    x, code, steps, rows, stray = end
+    numbers = np.arange(rows.shape[-2]).reshape(*(1,) * steps.ndim, -1, 1)
+    rows = xp.where(numbers < steps[..., None, None], rows, np.nan)
+    *columns, kinds = (rows[..., k] for k in range(4))
+    history = History.of(*columns, xp.fmax(kinds, 0).astype(np.int8))  # type: ignore[call-arg]
+    fields = tuple((f.name, f.description, f.node_shape) for f in domain.fields)
+    covered = xp.full((), np.nan, domain.dtype) if covered is None else covered
+    return Solution(domain.state(x), end.converged, steps, history, code, stray, covered, fields)
 
 
 class SolveError(RuntimeError):
@@ -133,7 +144,7 @@ def raise_on_failure(solution: Solution) -> Solution:
         like = jax.ShapeDtypeStruct(report.converged.shape, bool)
         return jax.pure_callback(on_host, like, report, vmap_method="broadcast_all")
 
-    report = jax.lax.stop_gradient(amend(solution, value=None))
+    report = jax.lax.stop_gradient(dataclasses.replace(solution, value=None))
     passed = jax.lax.cond(report.converged.all(), lambda r: r.converged, checked, report).all()
     # Every result depends on the check, so that none can be used without it.
     return jax.tree.map(lambda a: jnp.where(passed, a, jnp.zeros_like(a)), solution)
@@ -141,6 +152,6 @@ def raise_on_failure(solution: Solution) -> Solution:
 
 def _raise(solution: Solution) -> None:
     codes = np.asarray(solution._code)
-    if codes.any():
+    if codes.any() and codes.flat[0] != Status.STOPPED:  # which is the user's own wish
         kind = _InputError if codes[codes != 0][0] in BAD_INPUT else SolveError
         raise kind(solution.message, solution)

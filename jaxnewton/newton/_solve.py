@@ -1,5 +1,7 @@
 """The public `solve`."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,16 +9,19 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..drivers import announcing, detached, drive
 from ..linalg import LinearSolver, host_errors
-from ..system import Problem, null_directions, prepare
-from ._options import make_options
-from ._programs import run
-from ._solution import Solution, amend, raise_on_failure
+from ..system import Equations, Problem, System, null_directions, prepare
+from ._implicit import Inputs, with_derivatives
+from ._loop import run
+from ._method import Method
+from ._options import Options, make_options
+from ._solution import Solution, make_solution, raise_on_failure
 from ._status import Status
-from .methods import AffineCovariant
+from .methods import FURTHER_STEPS, AffineCovariant, Damped, FullSteps, with_fallback
 
 DEFAULT_DAMPING = AffineCovariant()
-_STEPS, _FALLBACK_STEPS = 100, 200
+_STEPS = 100
 
 
 def solve(
@@ -32,6 +37,7 @@ def solve(
     linear_solver: LinearSolver | None = None,
     norm: Callable[[Any], Array] | None = None,
     verbose: bool = False,
+    callback: Callable[[Any], Any] | None = None,
     throw: bool = True,
 ) -> Solution:
     """Solve F(x)(e) = 0 for all e by Newton's method, from x0.
@@ -49,20 +55,58 @@ def solve(
         linear_solver: by default chosen from the structure and the platform.
         norm: `norm(dx)` of a tangent vector shaped like x, for θ and `atol`. The default is the
             largest norm at a node.
-        verbose: print a row for each step.
+        verbose: print a row for each step, and say what is being compiled if that takes long.
+        callback: `callback(step)` sees each iterate as `step.value`, with `number`, `step_norm`,
+            `alpha`, `theta` and `method`. If it returns True, the solve ends with
+            `Status.STOPPED`. Only for eager calls.
         throw: raise `SolveError` on failure, or else report it in the result's `status`.
     """
     prepared = prepare(problem, x0, args, linear_solver)
     if not isinstance(fallback, bool | np.bool_):
         raise TypeError(f"fallback must be True or False, not {fallback!r}.")
-    further = _FALLBACK_STEPS * bool(max_steps is None and fallback and damping is not None)
+    method = papers_method(damping, bool(fallback))
+    further = FURTHER_STEPS * bool(max_steps is None and fallback and damping is not None)
     steps = _STEPS if max_steps is None else max_steps
-    options = make_options(prepared, rtol, atol, steps, norm, verbose, further)
-    with host_errors():
-        solution = run(prepared.built, prepared.x, prepared.args, options, damping, bool(fallback))
-        if (status := solution.status) is Status.CONVERGED:
-            return solution
-        if status is Status.SINGULAR:
-            at_end = prepared._replace(x=jax.tree.leaves(solution.value))
-            solution = amend(solution, _nullity=null_directions(at_end))
+    options = make_options(prepared, rtol, atol, steps, norm, verbose, callback, further)
+    solution = drive_solver(_solve, prepared.system, options, prepared.x, prepared.args, method)
+    if (status := solution.status) is Status.CONVERGED:
+        return solution
+    if status is Status.SINGULAR:
+        at_end = prepared._replace(x=jax.tree.leaves(solution.value))
+        solution = dataclasses.replace(solution, _nullity=null_directions(at_end))
     return raise_on_failure(solution) if throw else solution
+
+
+def _solve(
+    system: System, options: Options, x0: list[Array], args: list[Array], method: Method
+) -> Solution:
+    inputs = Inputs(system, system.domain.points(x0), args)
+    end, _ = run(*detached((method, *inputs, options)))
+    return make_solution(system.domain, end._replace(x=with_derivatives(inputs, end)))
+
+
+def papers_method(damping: Any, fallback: bool = False) -> Method:
+    if not isinstance(damping, AffineCovariant | None):
+        raise TypeError(f"damping must be AffineCovariant(...) or None, not {damping!r}.")
+    return _papers_method(damping, fallback)
+
+
+@functools.lru_cache(16)
+def _papers_method(damping: AffineCovariant | None, fallback: bool) -> Method:
+    if damping is None:
+        return FullSteps()
+    return with_fallback(damping) if fallback else Damped(damping)
+
+
+def drive_solver(
+    function: Any, system: Equations, options: Options, *more: Any, patience: float = 1
+) -> Any:
+    """`function(system, options, *more)`, which calls `run`, by the driver that suits it."""
+    # A whole loop would need callbacks, and JAX's disk cache takes no program with those.
+    if options.verbose or (system.uses_host and jax.config.jax_compilation_cache_dir):  # type: ignore[attr-defined]
+        patience = np.inf
+    settings: Any = {"needs_python": options.callback is not None, "patience": patience}
+    if not (options.verbose or system.uses_host):
+        return drive(function, system, options, *more, **settings)
+    with announcing(options.verbose), host_errors():
+        return jax.block_until_ready(drive(function, system, options, *more, **settings))

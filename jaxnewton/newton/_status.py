@@ -3,10 +3,10 @@
 import enum
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..drivers import choose
 from ..system import SYMMETRY, WRONG_COUPLING
 
 
@@ -23,6 +23,10 @@ class Kind(_Named):
     TRUST_REGION = 3
     SHIFTED = 4
     CURVATURE = 5
+
+    @property
+    def code(self) -> Any:
+        return np.int32(self)
 
 
 class Status(_Named):
@@ -42,9 +46,10 @@ class Status(_Named):
     LOCAL_MINIMUM = 11
     FOLD = 12
     UNBOUNDED = 13
+    STOPPED = 14
 
 
-RUNNING, TOO_LEAN = -1, -2  # codes that no user sees
+RUNNING = -1  # a code that no user sees
 
 ADVICE = {
     Status.CONVERGED: "Converged.",
@@ -85,6 +90,7 @@ ADVICE = {
         "The residual is not linear in the test vector e. Every summand of F(x)(e) needs e "
         "exactly once. For an energy, use Problem.from_energy."
     ),
+    Status.STOPPED: "The callback stopped the solve.",
     Status.NOT_REACHED: "The path ended before this point.",
     Status.LOCAL_MINIMUM: (
         "The steps ended in a local minimum of the residual, which is not a root. There may be "
@@ -108,11 +114,15 @@ BAD_INPUT = (Status.WRONG_COUPLING, Status.OFF_MANIFOLD, Status.NOT_LINEAR)
 
 def first_that_holds(*cases: tuple[Any, Any], otherwise: Any = RUNNING) -> Array:
     """The code of the first case whose condition holds."""
-    code = jnp.asarray(otherwise, np.int32)
+    code = _as_code(otherwise)
     for condition, status in reversed(cases):
-        code = jnp.where(condition, jnp.asarray(status, np.int32), code)
+        code = choose(condition, _as_code(status), code)
     return code
 
 
+def _as_code(status: Any) -> Any:
+    return np.int32(status) if isinstance(status, int) else status
+
+
 def is_among(code: Array, *statuses: Status) -> Array:
-    return (code[None] == np.array(statuses, np.int32)).any()
+    return (code == np.array(statuses, np.int32)).any()

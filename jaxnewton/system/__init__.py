@@ -1,13 +1,15 @@
 """From a problem and a point to the Newton system."""
 
 from ._check import check
+from ._domain import Domain
+from ._equations import Equations, Matrix
 from ._field import Points
 from ._inputs import distribute, lists_as_arrays
 from ._linearize import WRONG_COUPLING, linearize, multiplier
-from ._prepare import NO_FACTORS, Flat, Prepared, prepare
+from ._prepare import NO_FACTORS, Prepared, prepare
 from ._problem import Known, Problem, Term, as_arrays, called, energy_of, scalar
 from ._singular import SINGULAR, SYMMETRY, null_directions, null_directions_in_words, sensitivity
-from ._system import System
+from ._system import System, energy_at
 from .assembly import Assembly, QuadratureTerm, Rows, Rule
 
 __all__ = [
@@ -16,8 +18,10 @@ __all__ = [
     "SYMMETRY",
     "WRONG_COUPLING",
     "Assembly",
-    "Flat",
+    "Domain",
+    "Equations",
     "Known",
+    "Matrix",
     "Points",
     "Prepared",
     "Problem",
@@ -30,6 +34,7 @@ __all__ = [
     "called",
     "check",
     "distribute",
+    "energy_at",
     "energy_of",
     "linearize",
     "lists_as_arrays",

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..drivers import compiled
 from ..geometry import TOLERANCE
-from ..kernels import compiled, probe
+from ..kernels import probe
 from ..linalg import TooLarge, host_errors
 from ._field import Geometry, Points, geometries
 from ._linearize import WRONG_COUPLING
@@ -72,14 +73,14 @@ def _findings(problem: Problem, x: Any, args: Any) -> Iterator[Finding]:
     yield Finding("shapes", True, "x fits the manifold, and the residual is a scalar.")
     system, points, numbers = prepared.inputs
 
-    index, node = np.asarray(compiled(System.first_stray)(system, points))
-    field = system.fields[index]
+    index, node = system.domain.first_stray(points)
+    field = system.domain.fields[index]
     off = f"Node {node} of {field.name} is not on {field.description}."
     yield _finding("manifold", "x is on the manifold.", (index < 0, off))
     if index >= 0:
         return
 
-    for geometry, field, y in zip(geometries(problem), system.fields, points, strict=True):
+    for geometry, field, y in zip(geometries(problem), system.domain.fields, points, strict=True):
         sample = y[:: -(-field.count // _NODES_SAMPLED)]
         yield from _geometry_findings(geometry, sample, args)
 
@@ -139,20 +140,22 @@ def _test_residual(system: System, x: Points, args: list[Array]) -> tuple[Array,
     elsewhere = jax.grad(lambda e: system.assembly.evaluate(x, e, args))(e)
     size = jnp.stack([abs(own).max() for own in covector]).max()
     change = jnp.stack([abs(a - b).max() for a, b in zip(covector, elsewhere, strict=True)]).max()
-    constant = ~(change > 1e-3 * size + jnp.finfo(system.dtype).tiny) | (size == 0)
+    constant = ~(change > 1e-3 * size + jnp.finfo(system.domain.dtype).tiny) | (size == 0)
     return jnp.isfinite(system.residual(x, x, args)).all(), constant & system.is_linear(x, args)
 
 
 @compiled
-def _test_matrix(system: System, x: Points, args: list[Array], lengths: Array) -> dict[str, Array]:
-    rhs, operator, complete = system.linearize(x, args)
-    magnitudes = system.magnitudes(x)
+def _test_matrix(system: System, x: Points, args: list[Array], lengths: Any) -> dict[str, Array]:
+    rhs, _, complete = system.linearize(x, args)
+    magnitudes = system.domain.magnitudes(x)
     scales = jnp.where(magnitudes > 0, magnitudes, 1)
-    c = system.scaled_probe(scales)
-    slope = operator.apply(c)
+    c = system.domain.scaled_probe(scales)
+    slope = system.action(x, args, c)
 
     def remainder(t: Array) -> Array:
-        return abs(system.residual(x, system.retract(x, t * c), args) - rhs - t * slope).max()
+        return abs(
+            system.residual(x, system.domain.retract(x, t * c), args) - rhs - t * slope
+        ).max()
 
     return {
         "complete": complete,
@@ -164,8 +167,8 @@ def _test_matrix(system: System, x: Points, args: list[Array], lengths: Array) -
 
 def _matrix_findings(prepared: Prepared) -> Iterator[Finding]:
     system, x, args = prepared.inputs
-    eps = np.finfo(system.dtype).eps
-    lengths = np.geomspace(0.1, 10 * eps**0.5, 7).astype(system.dtype)
+    eps = np.finfo(system.domain.dtype).eps
+    lengths = np.geomspace(0.1, 10 * eps**0.5, 7).astype(system.domain.dtype)
     results = jax.device_get(_test_matrix(system, x, args, lengths))
     fault = "The derivative of the residual is NaN or infinite, as that of norm is at zero."
     yield _finding("derivative", "The Newton matrix is finite.", (results["finite"], fault))

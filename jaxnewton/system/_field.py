@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..drivers import Module
 from ..geometry import Bundle, Euclidean, Manifold
 from ..kernels import Staged, stage
 from ._inputs import Arguments, distribute
@@ -19,7 +20,7 @@ from ._problem import Problem, is_manifold
 Points = list[Array]
 
 
-class Field(eqx.Module):
+class Field(Module):
     name: str = eqx.field(static=True)
     description: str = eqx.field(static=True)
     node_shape: tuple[int, ...] = eqx.field(static=True)

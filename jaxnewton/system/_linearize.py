@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..drivers import compiled, put, xp
 from ..geometry import KernelBundle
-from ..kernels import compiled
 from ._inputs import distribute, split_state
 from ._prepare import NO_FACTORS, Prepared, prepare
 from ._problem import Problem
@@ -36,17 +36,20 @@ class Linearization:
     def action(self, c: Array) -> Array:
         """`matrix @ c`, by a `jvp` and without the matrix."""
         system, x, args = self._prepared.inputs
-        return _action(system, x, args, self._embedded(c))[self._free]
+        return jnp.asarray(system.action(x, args, self._embedded(c))[self._free])
 
     def tangent(self, c: Array) -> Any:
         """The tangent vector with coordinates c, shaped like the state."""
         system, x, _ = self._prepared.inputs
-        return system.state(_tangent(system, x, self._embedded(c)))
+        tangent = system.domain.tangent(x, self._embedded(c))
+        return jax.tree.map(jnp.asarray, system.domain.state(tangent))
 
     def coordinates(self, v: Any) -> Array:
         """The coordinates of the tangent part of v, which is shaped like the state."""
         system, x, _ = self._prepared.inputs
-        return _coordinates(system, x, system.points(split_state(system.tree, v)[0]))[self._free]
+        domain = system.domain
+        c = domain.coordinates(x, domain.points(split_state(domain.tree, v)[0]))
+        return jnp.asarray(c[self._free])
 
     @property
     def _free(self) -> np.ndarray:
@@ -55,26 +58,23 @@ class Linearization:
     def _embedded(self, c: Array) -> Array:
         if jnp.shape(c) != self.rhs.shape:
             raise ValueError(f"Coordinates have shape {self.rhs.shape}, not {jnp.shape(c)}.")
-        return self._prepared.system.zero().at[self._free].set(jnp.asarray(c, self.rhs.dtype))
-
-
-_action, _tangent = compiled(System.action), compiled(System.tangent)
-_coordinates, _assemble = compiled(System.coordinates), compiled(System.assemble)
+        return put(self._prepared.system.domain.zero(), self._free, xp.asarray(c, self.rhs.dtype))
 
 
 def linearize(problem: Problem, x: Any, args: Any = None) -> Linearization:
     """The Newton system at x."""
     prepared = prepare(problem, x, args)
     pattern = prepared.built.pattern
-    rhs, entries, complete = _assemble(*prepared.inputs)
+    rhs, entries, complete = System.assemble(*prepared.inputs)
     free = np.flatnonzero(pattern.is_free)
     if pattern.full:
-        return Linearization(rhs[free], entries[0][0][np.ix_(free, free)], prepared)
+        matrix = jax.device_put(entries[0][0][np.ix_(free, free)])
+        return Linearization(jax.device_put(rhs[free]), matrix, prepared)
     if isinstance(rhs, jax.core.Tracer):
         raise TypeError("The matrix is a SciPy array, so linearize cannot run under jit or vmap.")
     if not complete:
         raise ValueError(WRONG_COUPLING)
-    return Linearization(rhs[free], pattern.to_scipy([np.asarray(e) for e in entries]), prepared)
+    return Linearization(jax.device_put(rhs[free]), pattern.to_scipy(entries), prepared)
 
 
 def multiplier(problem: Problem, x: Any, args: Any = None) -> Any:
@@ -84,15 +84,15 @@ def multiplier(problem: Problem, x: Any, args: Any = None) -> Any:
     """
     prepared = prepare(problem, x, args, NO_FACTORS)
     system, points, numbers = prepared.inputs
-    bundles = distribute(system.tree, problem.bundle, "bundle")
+    bundles = distribute(system.domain.tree, problem.bundle, "bundle")
     if not any(isinstance(bundle, KernelBundle) for bundle in bundles):
         raise ValueError("Only a problem with a KernelBundle has a multiplier.")
     covectors = compiled(System.covector)(system, points, numbers)
-    return system.tree.unflatten(
+    return system.domain.tree.unflatten(
         field.shaped(jax.vmap(lambda y, c, b=bundle: b.multiplier(y, c, args))(y, covector))
         if isinstance(bundle, KernelBundle)
         else None
         for field, bundle, y, covector in zip(
-            system.fields, bundles, points, covectors, strict=True
+            system.domain.fields, bundles, points, covectors, strict=True
         )
     )

@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..kernels import Staged, Static, Style, kernels_enabled, on_device, stage
+from ..drivers import is_eager
+from ..kernels import Staged, Style, kernels_enabled, on_device, stage
 from ..linalg import Krylov, LinearSolver, Pattern, Stencil, choose_plan
 from ..xla import platform
+from ._domain import Domain
 from ._field import Points, free_mask, geometries, make_field
 from ._inputs import Arguments, distribute, match, split_args, split_state
 from ._problem import Problem, Residual, energy_of, is_manifold
@@ -18,23 +20,15 @@ from ._system import System
 from .assembly import Assembly, make_plain, make_terms
 
 
-class Flat:
-    """A pytree, flattened once: a warm solve of a small problem would otherwise be all Python."""
-
-    def __init__(self, tree: Any) -> None:
-        self.tree = tree
-        self.arrays, treedef = jax.tree.flatten(tree)
-        self.recipe = Static(treedef)  # all but the arrays
-        self.is_traced = any(isinstance(a, jax.core.Tracer) for a in self.arrays)
-        self.lean_recipe = self.recipe  # for the same arrays; to be tried first
+@dataclasses.dataclass
+class _Built:
+    system: System
+    pattern: Pattern
+    energy: Assembly | None = None
 
 
-class _Built(Flat):
-    def __init__(self, system: System, pattern: Pattern) -> None:
-        super().__init__(system)
-        self.system, self.pattern = system, pattern
-        self.energy: Flat | None = None
-        self.lean_recipe = Flat(dataclasses.replace(system, plan=system.plan.lean())).recipe
+def _is_traced(tree: Any) -> bool:
+    return not is_eager() and any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(tree))
 
 
 class Prepared(NamedTuple):
@@ -49,21 +43,21 @@ class Prepared(NamedTuple):
 
     @property
     def inputs(self) -> tuple[System, Points, list[Any]]:
-        return self.system, self.system.points(self.x), self.args
+        return self.system, self.system.domain.points(self.x), self.args
 
     def stage(self, function: Callable[..., Any], states: int) -> Staged:
         """Stage `function(*states, args)`, to be called on points and the numbers of args."""
-        system = self.system
+        domain = self.system.domain
         points = [
-            jax.ShapeDtypeStruct((f.count, *f.point_shape), system.dtype) for f in system.fields
+            jax.ShapeDtypeStruct((f.count, *f.point_shape), domain.dtype) for f in domain.fields
         ]
 
         def flat(*inputs: Any) -> Any:
-            return function(*map(system.state, inputs[:-1]), self.arguments.rebuild(inputs[-1]))
+            return function(*map(domain.state, inputs[:-1]), self.arguments.rebuild(inputs[-1]))
 
         return stage(flat, *[points] * states, _shapes(self.args))
 
-    def energy(self, problem: Problem, caller: str) -> Flat:
+    def energy(self, problem: Problem, caller: str) -> Assembly:
         """An assembly whose `evaluate` is the energy."""
         if self.built.energy is not None:
             return self.built.energy
@@ -72,11 +66,11 @@ class Prepared(NamedTuple):
                 f"{caller} needs an energy: use Problem.from_energy or fem.energy. Forces without "
                 "one have no minimum, and solve finds where they balance."
             )
-        system = self.system
-        context = system.tree, system.fields, system.dtype, _shapes(self.args), self.arguments
-        flat = Flat(_make_assembly(energy, None, *context)[0])
-        self.built.energy = None if flat.is_traced else flat
-        return flat
+        domain = self.system.domain
+        context = domain.tree, domain.fields, domain.dtype, _shapes(self.args), self.arguments
+        assembly = _make_assembly(energy, None, *context)[0]
+        self.built.energy = None if _is_traced(assembly) else assembly
+        return assembly
 
 
 # For callers that solve no linear system: the plan that costs nothing and refuses nothing.
@@ -109,7 +103,7 @@ def prepare(problem: Problem, x: Any, args: Any, solver: LinearSolver | None = N
     built = known.pop(key, None)
     if built is None or constants is None:
         built = _build(problem, tree, arrays, dtype, _shapes(numbers), arguments, solver, built)
-    if not built.is_traced:
+    if not _is_traced(built.system):
         known[key] = built  # as the latest
         for oldest in list(known)[:-_MOST_SYSTEMS]:
             known.pop(oldest, None)
@@ -138,9 +132,10 @@ def _build(
     assembly, stencils = _make_assembly(
         problem.residual, problem.coupling, tree, fields, dtype, args, arguments
     )
+    is_linear = assembly.is_plainly_linear(len(fields))
     if before is not None:
-        system = dataclasses.replace(before.system, fields=fields, assembly=assembly)
-        return _Built(system, before.pattern)
+        domain = dataclasses.replace(before.system.domain, fields=fields)
+        return _Built(System(domain, assembly, before.system.plan, is_linear), before.pattern)
     pattern = Pattern(
         [np.broadcast_to(mask, (f.count, f.dim)) for f, mask in zip(fields, free, strict=True)],
         stencils,
@@ -150,7 +145,8 @@ def _build(
         plan, masks = choose_plan(pattern, solver), list(map(on_device, free))
     style = Style.PARALLEL if plan.iterative else Style.FASTEST
     style = style if kernels_enabled() else Style.DIFFERENTIABLE
-    return _Built(System(tree, dtype, fields, masks, assembly, plan, None, style), pattern)
+    domain = Domain(tree, dtype, fields, masks, style)
+    return _Built(System(domain, assembly, plan, is_linear), pattern)
 
 
 def _make_assembly(
@@ -162,10 +158,10 @@ def _make_assembly(
 
 
 def _preconditioned(prepared: Prepared, preconditioner: Callable[..., Any]) -> Prepared:
-    system = prepared.system
+    system, domain = prepared.system, prepared.system.domain
 
     def as_points(x: Any, r: Any, args: Any) -> Points:
-        return system.points(match(system.tree, preconditioner(x, r, args), "A preconditioned r"))
+        return domain.points(match(domain.tree, preconditioner(x, r, args), "A preconditioned r"))
 
     system = dataclasses.replace(system, preconditioner=prepared.stage(as_points, states=2))
     return prepared._replace(built=_Built(system, prepared.built.pattern))

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..drivers import xp
 from ._field import Field, Points
 
 
@@ -88,9 +89,9 @@ class Transported(NamedTuple):
 
 
 def flatten(parts: Points) -> Array:
-    return jnp.concatenate([part.ravel() for part in parts])
+    return xp.concatenate([part.ravel() for part in parts])
 
 
 def unflatten(vector: Array, like: Points) -> Points:
-    parts = jnp.split(vector, np.cumsum([part.size for part in like])[:-1])
+    parts = xp.split(vector, np.cumsum([part.size for part in like])[:-1])
     return [part.reshape(model.shape) for part, model in zip(parts, like, strict=True)]

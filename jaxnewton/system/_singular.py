@@ -7,8 +7,8 @@ import scipy.sparse
 from jax import Array
 from scipy.sparse.linalg import splu
 
-from ..kernels import compiled
-from ..linalg import Operator
+from ..drivers import each, piece, xp
+from ._equations import Matrix
 from ._field import Points
 from ._prepare import Prepared
 from ._system import System
@@ -25,56 +25,54 @@ _MAGNIFIED = 1024
 
 
 def _units(system: System, x: Points) -> Array:
-    magnitudes = system.magnitudes(x)
-    return jnp.where(magnitudes > 0, magnitudes, 1)
+    magnitudes = system.domain.magnitudes(x)
+    return xp.where(magnitudes > 0, magnitudes, 1)
 
 
-def _row_sizes(system: System, x: Points, args: list[Array], operator: Operator) -> Array:
-    """How large the terms of each row are, with those that cancel within an entry.
+def _row_sizes(system: System, x: Points, args: list[Array], matrix: Matrix) -> Array:
+    """How large the terms of each row are, with those that cancel within an entry."""
+    return matrix.bound(system.domain.spread(_units(system, x))) + _cancelled(system, x, args)
 
-    A row that is all round-off would look like any other once it is scaled. It gives itself away
+
+@piece
+def _cancelled(system: System, x: Points, args: list[Array]) -> Array:
+    """A row that is all round-off would look like any other once it is scaled. It gives itself away
     by how much it changes when x is rounded differently.
     """
     plain, units = system.plain(), _units(system, x)
-    errors = _MAGNIFIED * jnp.finfo(system.dtype).eps * system.sizes(x, 0 * units)
-    errors *= system.scaled_probe(jnp.ones_like(units), seed=2)
+    domain, change = plain.domain, _MAGNIFIED * jnp.finfo(plain.domain.dtype).eps
+    errors = change * domain.sizes(x, 0 * units) * domain.scaled_probe(jnp.ones_like(units), 2)
 
     def product(t: Array) -> Array:
         def G(c: Array) -> Array:
-            return plain.residual(x, plain.retract(x, c), args)
+            return plain.residual(x, domain.retract(x, c), args)
 
-        return jax.jvp(G, (t * errors,), (system.scaled_probe(units),))[1]
+        return jax.jvp(G, (t * errors,), (domain.scaled_probe(units),))[1]
 
-    near, far = jax.lax.map(product, np.array([1, 2], system.dtype))
-    cancelled = jnp.nan_to_num(abs(far - near)) / (_MAGNIFIED * jnp.finfo(system.dtype).eps)
-    return system.bound(operator, system.spread(units)) + cancelled
+    near, far = each(product, np.array([1, 2], domain.dtype))
+    return jnp.nan_to_num(abs(far - near)) / change
 
 
-@compiled
+@np.errstate(all="ignore")
 def sensitivity(system: System, x: Points, args: list[Array]) -> Array:
     """By what fraction of its size round-off in the equations would move x."""
-    _, operator, _ = system.linearize(x, args)
-    units, factors = _units(system, x), system.plan.factor(operator)
-    terms = _row_sizes(system, x, args, operator) * system.scaled_probe(jnp.ones_like(units), 1)
-    error = factors.release(system.lengths(factors.estimate(terms)))
-    return jnp.finfo(system.dtype).eps * error.max() / units.max()
+    domain, (_, matrix, _) = system.domain, system.linearize(x, args)
+    units, factors = _units(system, x), matrix.factor()
+    terms = _row_sizes(system, x, args, matrix) * domain.scaled_probe(xp.ones_like(units), 1)
+    error = factors.release(domain.lengths(factors.estimate(terms)))
+    return jnp.finfo(domain.dtype).eps * error.max() / units.max()
 
 
-@compiled
-def _scaled_matrix(
-    system: System, x: Points, args: list[Array]
-) -> tuple[list[Array], Array, Array]:
-    _, entries, _ = system.assemble(x, args)
-    operator = system.linearize(x, args)[1]._replace(entries=entries)
-    return entries, _row_sizes(system, x, args, operator), system.spread(_units(system, x))
-
-
+@np.errstate(all="ignore")
 def null_directions(prepared: Prepared) -> int:
     """The dimension of the null space of a matrix known to be singular; or 0 if that is costly."""
     pattern = prepared.built.pattern
     if pattern.size > (_LARGEST_DENSE if pattern.full else _LARGEST_SPARSE):
         return 0
-    entries, rows, columns = jax.device_get(_scaled_matrix(*prepared.inputs))
+    system, x, args = prepared.inputs
+    linear = system.linearize(x, args)[1]
+    entries = linear.entries or system.assemble(x, args)[1]
+    rows, columns = _row_sizes(system, x, args, linear), system.domain.spread(_units(system, x))
     weights = 1 / np.where(rows > 0, rows, 1)[pattern.is_free].astype(float)
     matrix = pattern.to_scipy(entries) * weights[:, None] * columns[pattern.is_free][None]
     if not np.isfinite(matrix.data).all():

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...kernels import Staged, compiled, stage
+from ...drivers import compiled
+from ...kernels import Staged, stage
 from .._global import Global
 from .._known import fields_in
 from .._space import Jet

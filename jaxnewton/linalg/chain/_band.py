@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...kernels import Kernel, at
+from ...drivers import xp
+from ...kernels import Kernel, at, shifted
 from ...xla import fused
 
 # Blocks up to the first width are computed entry by entry. Those beyond the second are worth a
@@ -37,9 +38,9 @@ class Band(NamedTuple):
         return fused(sweeps, *arguments) if self.width <= WIDEST_FUSED else sweeps(*arguments)
 
     def transposed(self) -> "Band":
-        lower, diagonal, upper = (part.mT for part in jnp.split(self.rows, 3, axis=2))
+        lower, diagonal, upper = (part.mT for part in xp.split(self.rows, 3, axis=2))
         before, after = shifted(upper, 1, self.length), shifted(lower, -1, self.length)
-        return Band(jnp.concatenate([before, diagonal, after], axis=2))
+        return Band(xp.concatenate([before, diagonal, after], axis=2))
 
     def symmetrised(self, shift: Array) -> "Band":
         """The symmetric part, with `shift` of shape (n, b) added to its diagonal."""
@@ -50,12 +51,6 @@ def on_diagonal(values: Array) -> Array:
     """The block rows of a diagonal matrix, from values of shape (n, b)."""
     b = values.shape[1]
     return values[:, :, None] * np.eye(b, 3 * b, b, values.dtype)[None]
-
-
-def shifted(array: Array, start: int, length: int) -> Array:
-    """`array`, moved to `start` on a first axis of the given length."""
-    margins = [(start, length - start - len(array), 0)] + [(0, 0, 0)] * (array.ndim - 1)
-    return lax.pad(array, np.zeros((), array.dtype), margins)
 
 
 class Lane(NamedTuple):

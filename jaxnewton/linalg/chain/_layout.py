@@ -1,5 +1,6 @@
 """Lay a chain-like matrix out as a block tridiagonal band."""
 
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,9 +13,10 @@ import scipy.sparse
 from jax import Array
 from scipy.sparse import csgraph
 
-from ...kernels import Listed, on_device, span_start
+from ...drivers import Module, is_eager, xp
+from ...kernels import Listed, on_device, shifted, span_start
 from .._pattern import Nodes, Pattern, present
-from ._band import Band, on_diagonal, shifted
+from ._band import Band, on_diagonal
 
 # Wider blocks are assembled by a gather, which is slower but does not grow the program.
 _WIDEST_WRITTEN_OUT = 12
@@ -29,7 +31,7 @@ class _Slot(NamedTuple):
     width: int
 
 
-class Aligned(eqx.Module):
+class Aligned(Module):
     """Block i holds node i of every group. Assembly needs no gather and no scatter."""
 
     held: list[Array]
@@ -39,25 +41,19 @@ class Aligned(eqx.Module):
     def width(self) -> int:
         return sum(mask.shape[1] for mask in self.held)
 
-    def to_blocks(self, vector: Array, fill: float = 0) -> Array:
+    def to_blocks(self, vector: Array) -> Array:
         count = max(len(mask) for mask in self.held)
-        parts = jnp.split(vector, np.cumsum([mask.size for mask in self.held])[:-1])
-        padded = [
-            jnp.pad(
-                part.reshape(mask.shape), ((0, count - len(mask)), (0, 0)), constant_values=fill
-            )
-            for part, mask in zip(parts, self.held, strict=True)
-        ]
-        return jnp.concatenate(padded, axis=1)
+        ends = itertools.pairwise([0, *itertools.accumulate(mask.size for mask in self.held)])
+        parts = [vector[a:b].reshape(m.shape) for (a, b), m in zip(ends, self.held, strict=True)]
+        return xp.concatenate([shifted(part, 0, count) for part in parts], axis=1)
 
     def from_blocks(self, blocks: Array) -> Array:
-        parts = jnp.split(blocks, np.cumsum([mask.shape[1] for mask in self.held])[:-1], axis=1)
-        return jnp.concatenate(
-            [part[: len(mask)].ravel() for part, mask in zip(parts, self.held, strict=True)]
-        )
+        ends = itertools.pairwise([0, *itertools.accumulate(mask.shape[1] for mask in self.held)])
+        pairs = zip(ends, self.held, strict=True)
+        return xp.concatenate([blocks[: len(mask), a:b].ravel() for (a, b), mask in pairs])
 
     def assemble(self, entries: Sequence[Array]) -> Band:
-        held = self.to_blocks(jnp.concatenate([mask.ravel() for mask in self.held]), fill=True)
+        held = ~self.to_blocks(xp.concatenate([~xp.asarray(mask).ravel() for mask in self.held]))
         count, b = held.shape
         band = on_diagonal(held.astype(entries[0].dtype))
         for (rows, columns), values in zip(self.stencils, entries, strict=True):
@@ -68,6 +64,8 @@ class Aligned(eqx.Module):
 
 def _picked(values: Array, table: np.ndarray) -> Array:
     """`values[:, table]`, with zeros for −1."""
+    if is_eager():
+        return np.where(table >= 0, np.take(values, table, axis=1), 0)  # type: ignore[return-value]
     if len(table) > _WIDEST_WRITTEN_OUT:
         places = Listed(jnp.asarray(table.clip(0)))
         return jnp.where(table[None] >= 0, jax.vmap(places.take)(values), 0)
@@ -76,6 +74,7 @@ def _picked(values: Array, table: np.ndarray) -> Array:
     return picked.T.reshape(-1, *table.shape)
 
 
+@functools.cache
 def _tables(
     rows: Sequence[_Slot], columns: Sequence[_Slot], b: int
 ) -> list[tuple[int, np.ndarray]]:
@@ -90,7 +89,7 @@ def _tables(
     return list(tables.items())
 
 
-class Permuted(eqx.Module):
+class Permuted(Module):
     """Any other order. Index -1 marks padding, and unknowns that are not free."""
 
     unknown_at: Array
@@ -102,20 +101,26 @@ class Permuted(eqx.Module):
         return self.unknown_at.shape[1]
 
     def to_blocks(self, vector: Array) -> Array:
-        return jnp.where(self.unknown_at < 0, 0, vector[self.unknown_at])
+        return _gathered(vector, self.unknown_at)
 
     def from_blocks(self, blocks: Array) -> Array:
-        return jnp.where(self.place_of < 0, 0, blocks.ravel()[self.place_of])
+        return _gathered(blocks.ravel(), self.place_of)
 
     def assemble(self, entries: Sequence[Array]) -> Band:
         count, b = self.unknown_at.shape
-        flat = on_diagonal((self.unknown_at < 0).astype(entries[0].dtype)).ravel()
+        diagonal = on_diagonal((xp.asarray(self.unknown_at) < 0).astype(entries[0].dtype))
+        flat = shifted(diagonal.ravel(), 0, diagonal.size + 1)  # the last takes what has no place
         for (rows, columns), values in zip(self.stencils, entries, strict=True):
-            rows, columns = rows[:, :, None], columns[:, None, :]
+            rows, columns = xp.asarray(rows)[:, :, None], xp.asarray(columns)[:, None, :]
             places = 3 * b * rows + columns - b * (rows // b - 1)
-            places = jnp.where((rows < 0) | (columns < 0), flat.size, places)
-            flat = flat.at[places.ravel()].add(values.ravel(), mode="drop")
-        return Band(flat.reshape(count, b, 3 * b))
+            places = xp.where((rows < 0) | (columns < 0), diagonal.size, places)
+            flat = Listed(places.ravel()).add(flat, values.ravel())
+        return Band(flat[:-1].reshape(count, b, 3 * b))
+
+
+def _gathered(vector: Array, indices: Array) -> Array:
+    indices = xp.asarray(indices)
+    return xp.where(indices < 0, 0, vector[indices])
 
 
 Layout = Aligned | Permuted

@@ -1,15 +1,17 @@
 """Solvers of linear cost for matrices that are block tridiagonal in some order."""
 
-import dataclasses
-from typing import ClassVar
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import equinox as eqx
 from jax import Array
 
+from ...drivers import closure_piece, is_eager, numpy_piece, unless_left_out
+from .. import _lapack
 from .._interface import Factors, LinearMap, LinearSolver, Operator, Plan
 from .._pattern import Pattern
 from . import _natural, _pivoted
-from ._band import WIDEST_ENTRYWISE
+from ._band import WIDEST_ENTRYWISE, Band
 from ._cholesky import cholesky, cyclic_cholesky
 from ._layout import Layout, band_layout
 from ._reduction import reduce_cyclically
@@ -36,32 +38,50 @@ class ChainPlan(Plan):
 
     layout: Layout
     sequential: bool = eqx.field(static=True)
-    pivots: bool = eqx.field(static=True, default=True)
-
-    def lean(self) -> Plan:
-        is_narrow = self.sequential and self.layout.width <= WIDEST_ENTRYWISE
-        return dataclasses.replace(self, pivots=False) if is_narrow else self
 
     def factor(self, operator: Operator, transpose: bool = False) -> Factors:
-        band = self.layout.assemble(operator.entries)
+        band = _assemble_band(self.layout, operator.entries)
         band = band.transposed() if transpose else band
         if not self.sequential:
-            return self._factors(reduce_cyclically(band))
+            return self._factors(_reduction(band)[0])
+        if is_eager():
+            return self._factors(_lapack.banded_lu(band.rows))
         if band.width > WIDEST_ENTRYWISE:
             return self._factors(_pivoted.eliminate(band))
-        if self.pivots:
-            return self._factors(_natural.eliminate_or_pivot(band))
-        solve, stable = _natural.eliminate(band)
-        return self._factors(solve)._replace(too_lean=~stable)
+        return self._factors(
+            unless_left_out(
+                lambda: _natural.eliminate_or_pivot(band), lambda: _natural.eliminate(band)
+            )
+        )
 
     def factor_definite(self, operator: Operator, shift: Array) -> tuple[Factors, Array]:
-        band = self.layout.assemble(operator.entries).symmetrised(self.layout.to_blocks(shift))
-        solve, definite = (cholesky if self.sequential else cyclic_cholesky)(band)
+        band = _assemble_band(self.layout, operator.entries)
+        band = band.symmetrised(self.layout.to_blocks(shift))
+        if not self.sequential:
+            solve, definite = _definite_reduction(band)
+        else:
+            solve, definite = _lapack.banded_cholesky(band.rows) if is_eager() else cholesky(band)
         return self._factors(solve), definite
 
     def _factors(self, solve: LinearMap) -> Factors:
         layout = self.layout
         return Factors(lambda rhs: layout.from_blocks(solve(layout.to_blocks(rhs))))
+
+
+@numpy_piece
+def _assemble_band(layout: Layout, entries: Sequence[Array]) -> Band:
+    return layout.assemble(entries)
+
+
+@closure_piece
+def _reduction(band: Band) -> tuple[LinearMap, Any, None]:
+    return reduce_cyclically(band), [band.rows[:, :, 0]], None
+
+
+@closure_piece
+def _definite_reduction(band: Band) -> tuple[LinearMap, Any, Array]:
+    solve, definite = cyclic_cholesky(band)
+    return solve, [band.rows[:, :, 0]], definite
 
 
 def _layout(pattern: Pattern) -> Layout:

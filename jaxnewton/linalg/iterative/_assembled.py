@@ -1,14 +1,16 @@
 """Krylov methods on an assembled matrix, preconditioned by multigrid."""
 
 import functools
-from typing import ClassVar, NamedTuple
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._interface import Factors, Operator, Plan
+from ...drivers import Static, closure_piece, xp
+from .._interface import Factors, Operator, Plan, as_tree
 from .._pattern import Pattern
 from ..blocks import Assembler, Matrix, plan_assembly
 from ._hierarchy import plan_hierarchy
@@ -28,21 +30,57 @@ class MultigridPlan(Plan):
     persists: bool = eqx.field(static=True)
 
     def factor(self, operator: Operator, transpose: bool = False) -> Factors:
-        matrix = self.assembler.assemble(operator.entries, transpose)
-        return self.iteration(matrix, operator).factors()
+        return self.set_up(operator, transpose)[0]
 
     def factor_definite(self, operator: Operator, shift: Array) -> tuple[Factors, Array]:
-        matrix = self.assembler.symmetrised(operator.entries, shift)
-        iteration = self.iteration(matrix, operator, definite=True)
-        definite = ~iteration.curvature()[1]
-        return iteration.factors(definite), definite
+        factors, found = self.set_up(operator, shift=shift)
+        return factors, ~found.refuted
 
-    def iteration(self, matrix: Matrix, operator: Operator, definite: bool = False) -> "Iteration":
+    def set_up(
+        self, operator: Operator, transpose: bool = False, shift: Array | None = None
+    ) -> tuple[Factors, "SetUp"]:
+        """With a shift, for the symmetric part plus that."""
+        constants = as_tree(operator.constants)
+        solve, found = _multigrid(self, operator.entries, constants, Static(transpose), shift)
+
+        def within(rhs: Array, error: Array | float) -> Array:
+            return solve(rhs, xp.asarray(error, rhs.dtype))
+
+        return Factors(lambda rhs: within(rhs, 0), inexact=within), found
+
+    def iteration(self, matrix: Matrix, constants: Any, definite: bool = False) -> "Iteration":
         # Float32 is worth its risk only with another solver behind it, and proves no definiteness.
-        single, constants = not (definite or self.persists), operator.constants()
+        single = not (definite or self.persists)
         own = precondition(self.assembler, self.hierarchies, matrix, constants, definite, single)
-        ones = matrix.is_free.astype(operator.entries[0].dtype)
+        ones = matrix.is_free.astype(matrix.blocks[0, 0].dtype)
         return Iteration(self, matrix, own, row_units(matrix.times(ones, absolute=True)), definite)
+
+
+class SetUp(NamedTuple):
+    blocks: dict[tuple[int, int], Array]  # of the assembled matrix
+    # Whether a symmetric matrix was shown to be positive definite, and whether not to be.
+    shown: Any = None
+    refuted: Any = None
+
+
+@closure_piece
+def _multigrid(
+    plan: MultigridPlan, entries: Sequence[Array], constants: Any, transpose: Static, shift: Any
+) -> tuple[Any, Any, SetUp]:
+    if shift is None:
+        matrix = plan.assembler.assemble(entries, transpose.value)
+    else:
+        matrix = plan.assembler.symmetrised(entries, shift)
+    iteration = plan.iteration(matrix, constants(), definite=shift is not None)
+    found = SetUp(matrix.blocks, *(iteration.curvature() if iteration.definite else ()))
+
+    @jax.jit  # traced once for all calls
+    def solve(rhs: Array, error: Array) -> Array:
+        if iteration.definite:  # a matrix that is not fails at once
+            rhs = jnp.where(found.refuted, jnp.nan, rhs)
+        return iteration.solve(rhs, error).x
+
+    return solve, (iteration.weights, iteration.weights[0]), found
 
 
 def plan_multigrid(pattern: Pattern, limits: Limits, persists: bool) -> MultigridPlan:
@@ -57,15 +95,6 @@ class Iteration(NamedTuple):
     preconditioner: Preconditioner
     weights: Array
     definite: bool
-
-    def factors(self, usable: Array | bool = True) -> Factors:
-        """Unless they are usable, each solve fails at once."""
-        traced_once = jax.jit(lambda rhs, error: self.solve(rhs, error).x)
-
-        def within(rhs: Array, error: Array | float) -> Array:
-            return traced_once(jnp.where(usable, rhs, jnp.nan), jnp.asarray(error, rhs.dtype))
-
-        return Factors(lambda rhs: within(rhs, 0), inexact=within)
 
     def solve(self, rhs: Array, error: Array | float = 0) -> Result:
         """Up to three attempts: a looser one if allowed, then multigrid, then block Jacobi.

@@ -1,5 +1,6 @@
 """Krylov methods on a matrix that is known only by its action."""
 
+import functools
 from typing import ClassVar
 
 import equinox as eqx
@@ -8,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ...drivers import Static, piece
 from ...kernels import on_device, probe
-from .._interface import Factors, LinearMap, LinearSolver, Operator, Plan
+from .._interface import Factors, LinearMap, LinearSolver, Operator, Plan, as_tree
 from .._pattern import Pattern
 from ._methods import Equation, row_units
 from ._restarts import Limits, probe_curvature, solve_checked
 
 _PROBES = 3
+_Maps = tuple[LinearMap, LinearMap | None]  # the action and the preconditioner
 
 
 class MatrixFree(LinearSolver):
@@ -33,30 +36,39 @@ class _MatrixFreePlan(Plan):
     limits: Limits = eqx.field(static=True)
 
     def factor(self, operator: Operator, transpose: bool = False) -> Factors:
-        apply, given = operator.apply, operator.preconditioner
-        if transpose:
-            apply, given = _transposed(apply), given and _transposed(given)
-
-        @jax.jit  # traced once for all calls
         def solve(rhs: Array) -> Array:
-            equation = self._equation(apply, rhs.dtype)
-            return self._solve(equation._replace(precondition=given or equation.precondition), rhs)
+            return self._solve_plain(_maps(operator), Static(transpose), rhs)
 
         return Factors(solve)
 
     def factor_definite(self, operator: Operator, shift: Array) -> tuple[Factors, Array]:
-        equation = self._equation(lambda v: operator.apply(v) + shift * v, shift.dtype)
+        maps = _maps(operator)
+        solve = functools.partial(self._solve_shifted, maps, shift)
+        return Factors(solve), self._is_definite(maps[0], shift)
 
-        @jax.jit
-        def solve(rhs: Array) -> Array:
-            if (given := operator.preconditioner) is None:
-                return self._solve(equation, rhs, definite=True)
-            # A user's preconditioner need not be symmetric, and knows nothing of the shift.
-            x = self._solve(equation._replace(precondition=given), rhs)
-            return lax.cond(jnp.isnan(x).any(), lambda: self._solve(equation, rhs, True), lambda: x)
+    @piece
+    def _solve_plain(self, maps: _Maps, transpose: Static, rhs: Array) -> Array:
+        apply, given = maps
+        if transpose.value:
+            apply, given = _transposed(apply), given and _transposed(given)
+        equation = self._equation(apply, rhs.dtype)
+        return self._solve(equation._replace(precondition=given or equation.precondition), rhs)
 
-        # Nor need it be definite, and then it could hide negative curvature.
-        return Factors(solve), ~probe_curvature(equation, self.free, self.limits)[1]
+    @piece
+    def _solve_shifted(self, maps: _Maps, shift: Array, rhs: Array) -> Array:
+        apply, given = maps
+        equation = self._equation(lambda v: apply(v) + shift * v, shift.dtype)
+        if given is None:
+            return self._solve(equation, rhs, definite=True)
+        # A user's preconditioner need not be symmetric, and knows nothing of the shift.
+        x = self._solve(equation._replace(precondition=given), rhs)
+        return lax.cond(jnp.isnan(x).any(), lambda: self._solve(equation, rhs, True), lambda: x)
+
+    @piece
+    def _is_definite(self, apply: LinearMap, shift: Array) -> Array:
+        """Without a user's preconditioner, which could hide negative curvature."""
+        equation = self._equation(lambda v: apply(v) + shift * v, shift.dtype)
+        return ~probe_curvature(equation, self.free, self.limits)[1]
 
     def _solve(self, equation: Equation, rhs: Array, definite: bool = False) -> Array:
         limits = self.limits
@@ -76,6 +88,10 @@ class _MatrixFreePlan(Plan):
 
         weights = row_units(measure(self.free.astype(dtype))[1])
         return Equation(apply, lambda residual: weights * residual, weights, measure)
+
+
+def _maps(operator: Operator) -> _Maps:
+    return as_tree(operator.apply), as_tree(operator.preconditioner)
 
 
 def _transposed(linear: LinearMap) -> LinearMap:

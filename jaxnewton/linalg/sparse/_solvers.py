@@ -3,23 +3,27 @@
 import functools
 import importlib.util
 import weakref
-from typing import ClassVar, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
 from jax import Array
 
+from ...drivers import Static, is_eager, piece
 from ...kernels import on_device
 from ...xla import callback
 from .._dense import DenseLU
 from .._interface import Factors, LinearSolver, Operator, Plan
 from .._pattern import Pattern
-from ..blocks import Assembler, Matrix, plan_assembly
+from ..blocks import Assembler, plan_assembly
 from . import _ctrl_c, _host
 from ._backends import Backend, definite_ldlt, definite_superlu, delayed_lu, ldlt, lu, superlu
 from ._checked import Checked, Definite
 from ._pardiso import definite_pardiso, pardiso
 from ._structure import Packing, fingerprint
+
+Blocks = dict[tuple[int, int], Array]  # those of a `Matrix`
 
 
 class _Backends(NamedTuple):
@@ -68,6 +72,10 @@ class Pardiso(_HostSolver):
             )
 
 
+def _on_host(function: Callable[..., Any], like: Any, *arguments: Any) -> Array:
+    return function(*arguments)[()] if is_eager() else callback(function, like, *arguments)
+
+
 class HostFactors(NamedTuple):
     """Each call takes a flag, since under `vmap` a `cond` runs also where it is not needed."""
 
@@ -77,36 +85,50 @@ class HostFactors(NamedTuple):
     blocks: list[Array]
 
     def solve(self, rhs: Array, needed: Array | bool = True) -> Array:
-        return callback(functools.partial(_host.solve, self.recipe), rhs, needed, rhs, *self[1:])
+        return _on_host(functools.partial(_host.solve, self.recipe), rhs, needed, rhs, *self[1:])
 
     def succeed(self, needed: Array | bool = True) -> Array:
         call = functools.partial(_host.succeeds, self.recipe)
-        return callback(call, np.True_, needed, *self[1:])
+        return _on_host(call, np.True_, needed, *self[1:])
 
     def release(self, result: Array) -> Array:
-        return callback(_host.release, result, self.token, result)
+        return _on_host(_host.release, result, self.token, result)
 
 
 class HostPlan(Plan):
+    uses_host: ClassVar[bool] = True
+
     backends: _Backends = eqx.field(static=True)
     packing: Packing = eqx.field(static=True)
     assembler: Assembler
     tables: Array
 
     def factor(self, operator: Operator, transpose: bool = False) -> Factors:
-        factors = self.on_host(self.assembler.assemble(operator.entries, transpose))
+        factors = self.on_host(
+            _assemble_blocks(self.assembler, operator.entries, Static(transpose))
+        )
         return Factors(factors.solve, factors.release)
 
     def factor_definite(self, operator: Operator, shift: Array) -> tuple[Factors, Array]:
-        factors = self.on_host(self.assembler.symmetrised(operator.entries, shift), definite=True)
+        factors = self.on_host(_symmetrise_blocks(self.assembler, operator.entries, shift), True)
         definite = factors.succeed()
         # With the flag, a solve waits for the answer, and so cannot release the factors before it.
         return Factors(lambda rhs: factors.solve(rhs, definite), factors.release), definite
 
-    def on_host(self, matrix: Matrix, definite: bool = False) -> HostFactors:
+    def on_host(self, matrix: Blocks, definite: bool = False) -> HostFactors:
         """The host does no work until the factors are used."""
         backends = self.backends.definite if definite else self.backends.general
         recipe = _host.Recipe(Definite if definite else Checked, backends, self.packing)
-        blocks = [own for _, own in sorted(matrix.blocks.items())]
-        token = callback(_host.reserve, np.int32(0), blocks)
+        blocks = [own for _, own in sorted(matrix.items())]
+        token = _on_host(_host.reserve, np.int32(0), blocks)
         return HostFactors(recipe, token, self.tables, blocks)
+
+
+@piece
+def _assemble_blocks(assembler: Assembler, entries: Sequence[Array], transpose: Static) -> Blocks:
+    return assembler.assemble(entries, transpose.value).blocks
+
+
+@piece
+def _symmetrise_blocks(assembler: Assembler, entries: Sequence[Array], shift: Array) -> Blocks:
+    return assembler.symmetrised(entries, shift).blocks

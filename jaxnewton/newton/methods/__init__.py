@@ -1,8 +1,7 @@
 """The ways to choose a step. Each is a `Method` for the one loop."""
 
-from ._damping import AffineCovariant, Damped
-from ._fallback import WithFallback
-from ._full import FullSteps
+from ._damping import AffineCovariant, Damped, FullSteps
+from ._fallback import FURTHER_STEPS, with_fallback
 from ._shifted import Shifted
 
-__all__ = ["AffineCovariant", "Damped", "FullSteps", "Shifted", "WithFallback"]
+__all__ = ["FURTHER_STEPS", "AffineCovariant", "Damped", "FullSteps", "Shifted", "with_fallback"]

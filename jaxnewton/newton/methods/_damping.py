@@ -3,19 +3,21 @@
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ...kernels import repeat
-from .._method import Method, Move, Situation, State
+from ...drivers import blank, choose, repeat, xp
+from ...system import Points
+from .._method import ACCEPTED, Evidence, Factored, Method, Outcome
 from .._model import Model, Trial
-from .._status import Kind
+from .._status import Kind, Status, first_that_holds
 
 # Far from θ's linear model, as with an exponential, one trial would cut α to nothing.
 _LARGEST_CUT = 100
 # After a refusal, a θ this far below theta_des shows a kink between the two trials.
 _KINK = 1 / 50
+# The largest α that fell short of a kink and the smallest that was refused, or zeros.
+_Bracket = tuple[Array, Array]
 
 
 class AffineCovariant(eqx.Module):
@@ -43,57 +45,100 @@ class AffineCovariant(eqx.Module):
             )
 
 
+def damp(damping: AffineCovariant, model: Model, alpha: Array, once: Any) -> tuple[Trial, Array]:
+    """The paper's Algorithm 2 at one iterate: the last trial, and the α to try at the next.
+
+    The loop has solved Q*∘F'(x) δx + F(x) = 0 for the model's direction δx. It goes on to x₊ if
+    θ ≤ Θ_acc, and `Stopping` then tests for the desired accuracy.
+    """
+    equation, factors, delta_x = model.equation, model.factors, model.direction
+
+    def attempt(state: tuple[Trial, Array, _Bracket]) -> Any:
+        _, alpha, bracket = state
+        # x₊ = R_x(α δx), and the transported residual V*(y(x₊)) F(x₊)
+        x_new, residual = equation.moved(alpha * delta_x)
+        # Q*∘F'(x) δx̄ + V*(y(x₊)) F(x₊) − (1 − α) F(x) = 0
+        simplified = factors.estimate((1 - alpha) * equation.rhs - residual)
+        # θ = ‖δx̄‖ / ‖α δx‖
+        trial = model.trial(x_new, alpha, residual, simplified)
+        # α ← min(1, α Θ_des / θ)
+        alpha = xp.minimum(1, alpha * _safeguarded(damping.theta_des / trial.theta))
+        # until θ ≤ Θ_acc, or α < α_fail
+        again = (trial.theta > damping.theta_acc) & (alpha >= damping.alpha_fail)
+        bracket, middle, bisects = _around_kink(damping, bracket, trial)
+        return (trial, choose(bisects, middle, alpha), bracket), (again | bisects) & ~once
+
+    zero = xp.zeros_like(alpha)
+    return repeat(attempt, (blank(model.no_trial()), alpha, (zero, zero)))[:2]
+
+
 class Damped(Method):
+    """Its memory is the α to try first."""
+
     damping: AffineCovariant
 
-    @property
-    def first_alpha(self) -> float:
-        return self.damping.alpha
+    def begin(self, x: Points) -> Any:
+        return np.array(self.damping.alpha, x[0].dtype)
 
-    def step(self, model: Model, state: State, situation: Situation) -> Move:
-        trial, alpha = damp(self.damping, model, state.alpha, is_futile(state, situation))
-        accepted = (trial.theta <= self.damping.theta_acc) & ~situation.singular
-        return Move(trial, Kind.DAMPED, accepted, alpha)
+    def step(self, model: Model, factored: Factored, seen: Evidence, memory: Any) -> Outcome:
+        trial, alpha = damp(self.damping, model, *self.first_try(model, seen, memory))
+        return self.outcome(model, seen, trial, alpha, memory)
+
+    def first_try(self, model: Model, seen: Evidence, memory: Any) -> tuple[Array, Any]:
+        """α, and whether a second trial would be futile, as it is against round-off."""
+        return memory, seen.at_rest | seen.singular | seen.may_be_noise
+
+    def outcome(
+        self, model: Model, seen: Evidence, trial: Trial, alpha: Array, memory: Any
+    ) -> Outcome:
+        accepted = (trial.theta <= self.damping.theta_acc) & ~seen.singular
+        return Outcome(_code(accepted), trial, Kind.DAMPED.code, alpha)
 
 
-def is_futile(state: State, situation: Situation) -> Array:
-    """Whether a second trial is: no α tames round-off, and a doubt must be settled first."""
-    return situation.at_rest | situation.singular | situation.tiny & ~state.careful
+class FullSteps(Damped):
+    """The paper's Algorithm 1, x₊ = R_x(δx): Algorithm 2, content with its first trial."""
+
+    damping: AffineCovariant = AffineCovariant()
+    largest_turn: float = eqx.field(default=np.inf, static=True)  # of a node, in radians
+
+    def first_try(self, model: Model, seen: Evidence, memory: Any) -> tuple[Array, Any]:
+        equation, alpha = model.equation, np.ones((), model.lengths.dtype)
+        if self.largest_turn < np.inf:
+            turn = xp.where(equation.domain.curved, model.lengths / equation.scale.units, 0).max()
+            alpha = xp.minimum(alpha, self.largest_turn / turn)
+        return alpha, np.True_  # type: ignore[return-value]
+
+    def outcome(
+        self, model: Model, seen: Evidence, trial: Trial, alpha: Array, memory: Any
+    ) -> Outcome:
+        accepted = xp.isfinite(trial.theta) & ~seen.singular
+        return Outcome(_code(accepted), trial, Kind.FULL.code, memory)
 
 
-def damp(damping: AffineCovariant, model: Model, alpha: Array, once: Array) -> tuple[Trial, Array]:
-    """Try steps until one is accepted, or α is too small. Also returns the next α."""
+def _code(accepted: Array) -> Array:
+    return first_that_holds((accepted, ACCEPTED), otherwise=Status.DAMPING_TOO_SMALL)
 
-    def try_step(state: Any) -> Any:
-        _, alpha, bracket = state
-        trial = model.trial(alpha)
-        factor = jnp.maximum(damping.theta_des / trial.theta, 1 / _LARGEST_CUT)
-        alpha = jnp.minimum(1, alpha * jnp.where(jnp.isinf(trial.theta), 0.5, factor))
-        again = (trial.theta > damping.theta_acc) & (alpha >= damping.alpha_fail)
-        bracket, middle, bisect = _around_kink(damping, bracket, trial)
-        return (trial, jnp.where(bisect, middle, alpha), bracket), (again | bisect) & ~once
 
-    zero = jnp.zeros_like(alpha)
-    blank = jax.tree.map(jnp.zeros_like, model.no_trial())  # never read, so not worth a copy
-    return repeat(try_step, (blank, alpha, (zero, zero)))[:2]
+def _safeguarded(factor: Array) -> Array:
+    """Θ_des / θ, within bounds. Where θ is infinite, F(x₊) is not finite, and α is halved."""
+    return xp.where(factor == 0, 0.5, xp.maximum(factor, 1 / _LARGEST_CUT))
 
 
 def _around_kink(
-    damping: AffineCovariant, bracket: tuple[Array, Array], trial: Trial
-) -> tuple[tuple[Array, Array], Array, Array]:
+    damping: AffineCovariant, bracket: _Bracket, trial: Trial
+) -> tuple[_Bracket, Array, Array]:
     """The paper's update would creep up to a kink for ever. Bisection lands just beyond it.
 
-    The bracket holds the largest α that fell short of a kink and the smallest that was refused,
-    or zeros. Returns the new bracket, the α within it, and whether to try that.
+    Returns the new bracket, the α within it, and whether to try that.
     """
     (short, long), alpha, theta = bracket, trial.alpha, trial.theta
-    close = 1 + float(jnp.finfo(alpha.dtype).eps) ** 0.5
+    close = 1 + float(np.finfo(alpha.dtype).eps) ** 0.5
     refused = theta > damping.theta_acc
     falls_short = (theta < _KINK * damping.theta_des) & (long > close * alpha)
-    bisect = (falls_short | (refused & (short > 0))) & (alpha != short)
-    short = jnp.where(falls_short, alpha, short)
-    long = jnp.where(refused & jnp.isfinite(theta), alpha, long)
+    bisects = (falls_short | (refused & (short > 0))) & (alpha != short)
+    short = choose(falls_short, alpha, short)
+    long = choose(refused & xp.isfinite(theta), alpha, long)
     # At a jump, or outside the domain, the bracket closes on the step that was accepted.
-    has_room = jnp.isfinite(theta) & (long > close * short)
-    middle = jnp.where(has_room, jnp.sqrt(short * long), short)
-    return (short, jnp.where(bisect & ~has_room, short, long)), middle, bisect
+    has_room = xp.isfinite(theta) & (long > close * short)
+    middle = choose(has_room, xp.sqrt(short * long), short)
+    return (short, choose(bisects & ~has_room, short, long)), middle, bisects

@@ -1,144 +1,110 @@
-"""Algorithm 2, and what takes over where it fails. The stages, in order:
+"""Algorithm 2, and the sequence of methods that takes over where it fails."""
 
-FIRST   Algorithm 2, unchanged.
-ONWARD  If that was still creeping when its steps ran out, the problem is stiff: go on undamped.
-TRUST   A trust region from the start again, since the Newton path has led to a dead end.
-FULL    Unless that ended in a clear minimum of the residual: full steps from the start.
-"""
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-from typing import NamedTuple
-
-import jax.numpy as jnp
+import equinox as eqx
 import numpy as np
 from jax import Array
 
-from ...kernels import choose, when
+from ...drivers import choose, when, xp
 from ...system import Points
-from .._method import Move, Situation, State
-from .._model import Model
-from .._status import BAD_INPUT, RUNNING, Kind, Status, first_that_holds, is_among
-from ._damping import Damped, damp, is_futile
-from ._trust_region import Result, trust_region_step
+from .._method import Evidence, Outcome, Progress, State
+from .._model import Model, Trial
+from .._status import BAD_INPUT, RUNNING, Status, is_among
+from ._damping import AffineCovariant, Damped, FullSteps
+from ._trust_region import TrustRegion
 
-FIRST, ONWARD, TRUST, FULL = np.arange(4, dtype=np.int32)
-_STEPS = {ONWARD: 60, TRUST: 100, FULL: 40}
-# Undamped steps that turn a node by more than this, in radians, throw a slender beam about.
-_LARGEST_TURN = 0.1
-# A trust region has stalled after so many steps that each gain less than this share.
-_SLOW_STEPS, _SLOW = 4, 1e-3
+# Each method after the first, with its most steps.
+_FALLBACK = (
+    # If Algorithm 2 was still creeping when its steps ran out, the problem is stiff: go on
+    # undamped. Larger turns would throw a slender beam about. Otherwise this one is skipped.
+    (FullSteps(largest_turn=0.1), 60),
+    # From the start again, since the Newton path has led to a dead end.
+    (TrustRegion(), 100),
+    # From the start again, unless the trust region ended in a clear minimum of the residual.
+    (FullSteps(), 40),
+)
+FURTHER_STEPS = sum(steps for _, steps in _FALLBACK)
+_RECENT = 10  # a damped step among so many means that the method creeps
+
+
+def with_fallback(damping: AffineCovariant) -> "Sequence":
+    return Sequence(damping, (Damped(damping), *(method for method, _ in _FALLBACK)))
 
 
 class _Memory(NamedTuple):
-    stage: Array
-    ends: Array  # the step at which it is given up
-    radius: Array
-    slow_steps: Array
-    is_linear: Array  # whether the trust region has met only a linear, singular system
-    hopeless: Array  # whether a failure here is the end
-    kept: Points  # where the trust region ended, which says more than where full steps do
-    kept_code: Array
+    current: Any  # the number of the method
+    own: tuple[Any, ...]  # the memory of each
+    is_final: Any  # whether a failure at this point is the end
+    kept: Points  # where the method before ended, which says more than where full steps do
+    kept_code: Any
 
 
-class WithFallback(Damped):
-    def memory(self, x: Points) -> _Memory:
-        none, no = np.int32(0), np.False_
-        return _Memory(FIRST, none, np.ones((), x[0].dtype), none, no, no, x, none)  # type: ignore[arg-type]
+class Sequence(Damped):
+    """The methods share their trials, so that a program holds those only once."""
 
-    def is_first(self, state: State) -> Array:
-        return state.memory.stage == FIRST
+    methods: tuple[Damped, ...] = eqx.field(static=True)
 
-    def step(self, model: Model, state: State, situation: Situation) -> Move:
-        memory, first, system = state.memory, self.is_first(state), model.equation.system
-        turn = jnp.where(system.curved, model.lengths / situation.scale.units, 0).max()
-        undamped = jnp.where(memory.stage == ONWARD, jnp.minimum(1, _LARGEST_TURN / turn), 1)
-        futile = is_futile(state, situation)
-        trial, alpha = damp(
-            self.damping, model, jnp.where(first, state.alpha, undamped), futile | ~first
-        )
-        accepted = jnp.where(
-            first, trial.theta <= self.damping.theta_acc, jnp.isfinite(trial.theta)
-        )
-        hopeless = situation.equations_hold | ~jnp.isfinite(model.equation.rhs).all()
-        newton = Move(
-            trial,
-            jnp.where(first, Kind.DAMPED, Kind.FULL),
-            accepted & ~situation.singular,
-            alpha,
-            memory._replace(hopeless=hopeless, is_linear=jnp.array(False)),
-        )
-        # Within reach of a solution, the trust region leaves the work to Newton's method.
-        restricts = (memory.stage == TRUST) & ~(trial.contracts & newton.accepted)
-        restricts &= ~situation.at_rest & ~(situation.tiny & ~state.careful)
-        return when(
-            restricts, lambda: _restricted(model, state, situation, newton), newton.traced()
-        )
+    def begin(self, x: Points) -> _Memory:
+        own = tuple(method.begin(x) for method in self.methods)
+        return _Memory(np.int32(0), own, np.False_, x, np.int32(0))
+
+    def first_try(self, model: Model, seen: Evidence, memory: _Memory) -> tuple[Array, Any]:
+        def of(number: int) -> Any:
+            return self.methods[number].first_try(model, seen, memory.own[number])
+
+        return self._of_current(of, memory)
+
+    def outcome(
+        self, model: Model, seen: Evidence, trial: Trial, alpha: Array, memory: _Memory
+    ) -> Outcome:
+        def of(number: int) -> Outcome:
+            found = self.methods[number].outcome(model, seen, trial, alpha, memory.own[number])
+            own = *memory.own[:number], found.memory, *memory.own[number + 1 :]
+            return found._replace(memory=own)
+
+        found = self._of_current(of, memory)
+        is_final = found.is_final | seen.equations_hold
+        if seen.round_off is not None:  # as it is for every failure
+            is_final |= ~xp.isfinite(model.equation.rhs).all()
+        return found._replace(memory=memory._replace(own=found.memory, is_final=is_final))
+
+    def _of_current(self, of: Callable[[int], Any], memory: _Memory) -> Any:
+        def of_a_later_one() -> Any:
+            found = of(1)
+            for number in range(2, len(self.methods)):
+                found = when(memory.current == number, functools.partial(of, number), found)
+            return found
+
+        return when(memory.current > 0, of_a_later_one, of(0))
 
     def recover(self, state: State, x0: Points) -> State:
-        memory, code, steps = state.memory, state.code, state.steps
-        stage, first = memory.stage, self.is_first(state)
-        expired = (code == RUNNING) & ~first & (steps >= memory.ends)
-        failed = (code > 0) & ~is_among(code, *BAD_INPUT)
-        refused = failed & (code != Status.TOO_MANY_STEPS.value)
+        failed = (state.code > 0) & ~is_among(state.code, *BAD_INPUT)
+        return when(failed, lambda: self._hand_over(state, x0), state)
 
-        recent = (steps - 1 - np.arange(10, dtype=np.int32)).clip(0)
-        creeps = first & ~refused & (state.history[recent, 1] < 1).any()
-        unusable = (steps == 1) & is_among(
-            code, Status.NONFINITE_DERIVATIVE, Status.LINEAR_SOLVER_FAILED
-        )
-        ends = (stage == FULL) | (steps - refused >= len(state.history))
-        ends |= first & ~refused & ~creeps | refused & (memory.hopeless | unusable)
+    def _hand_over(self, state: State, x0: Points) -> State:
+        memory, code, most = state.memory, state.code, len(state.history)
+        is_first, is_last = memory.current == 0, memory.current == len(self.methods) - 1
+        refused = code != Status.TOO_MANY_STEPS.value
+        steps = state.steps - refused  # a step that was refused is not one that was taken
 
-        following = jnp.where(creeps, ONWARD, jnp.maximum(stage + 1, TRUST))
-        code = jnp.where(expired, np.int32(Status.TOO_MANY_STEPS), code)
-        steps = steps - refused  # the step that was refused is not one that was taken
-        allowed = np.array([0, *_STEPS.values()], np.int32)
+        recent = xp.maximum(state.steps - 1 - np.arange(_RECENT, dtype=np.int32), 0)
+        creeps = is_first & ~refused & (state.history[recent, 1] < 1).any()
+        unusable = is_among(code, Status.NONFINITE_DERIVATIVE, Status.LINEAR_SOLVER_FAILED)
+        is_final = memory.is_final | unusable & (steps == 0)
+        ends = is_last | (steps >= most) | is_first & ~refused & ~creeps | refused & is_final
+        kept = state._replace(x=memory.kept, code=memory.kept_code)
+
+        following = memory.current + 1 + (is_first & ~creeps)
+        allowed = xp.array([0, *(steps for _, steps in _FALLBACK), 0], np.int32)[following]
+        limit = xp.minimum(steps + allowed, most)
         begun = state._replace(
             x=choose(creeps, state.x, x0),
-            theta=jnp.full_like(state.theta, jnp.inf),
-            peak=0 * state.peak,
-            tiny_steps=0 * state.tiny_steps,
-            careful=~creeps,
             steps=steps,
-            code=jnp.int32(RUNNING),
-            memory=memory._replace(
-                stage=following,
-                ends=steps + jnp.asarray(allowed)[following],
-                is_linear=jnp.array(True),
-                kept=state.x,
-                kept_code=code,
-            ),
+            code=np.int32(RUNNING),
+            progress=Progress.afresh(0 * state.progress.peak, limit, np.False_, measures=~creeps),
+            memory=memory._replace(current=following, kept=state.x, kept_code=code),
         )
-        kept = state._replace(x=memory.kept, code=memory.kept_code)
-        ended = choose((stage == FULL) & ~memory.hopeless, kept, state._replace(code=code))
-        return choose(failed | expired, choose(ends, ended, begun), state)
-
-
-def _restricted(model: Model, state: State, situation: Situation, newton: Move) -> Move:
-    memory, scale = state.memory, situation.scale
-    result: Result = trust_region_step(model, scale.units, memory.radius)
-    slow_steps = jnp.where(result.trial.theta**2 > 1 - _SLOW, memory.slow_steps + 1, 0)
-    stalls = ~result.accepted | (slow_steps >= _SLOW_STEPS) | situation.equations_hold
-    is_later = state.steps > memory.ends - _STEPS[TRUST]
-    # No step cures a linear system that is singular, as one that lacks boundary data is.
-    singular = situation.singular & memory.is_linear & (is_later | stalls)
-    singular |= situation.equations_hold & situation.singular
-    # At a minimum of the residual the Newton step has no end. In a narrow valley it has.
-    is_clear = ~(model.lengths <= 30 * scale.units).all()
-    return Move(
-        result.trial,
-        Kind.TRUST_REGION,
-        ~stalls & ~singular,
-        newton.alpha,
-        memory._replace(
-            radius=result.radius,
-            slow_steps=slow_steps,
-            is_linear=memory.is_linear & result.is_linear & situation.singular,
-            hopeless=newton.memory.hopeless | singular | is_clear,
-        ),
-        cause=first_that_holds(
-            (singular, Status.SINGULAR),
-            (situation.equations_hold, Status.DAMPING_TOO_SMALL),
-            otherwise=Status.LOCAL_MINIMUM,
-        ),
-        is_newton=np.False_,
-    ).traced()
+        return choose(ends, choose(is_last & ~memory.is_final, kept, state), begun)

@@ -5,12 +5,12 @@ Near the minimum, further rounds reach round-off with no further factorisation.
 All vectors are coordinates at x, where the step began.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ...kernels import choose
+from ...drivers import choose, xp
 
 _MOST_ROUNDS, _MOST_TO_FINISH = 8, 16
 _SHORTEST = 1 / 4
@@ -31,17 +31,17 @@ class Walk(NamedTuple):
 
     before: Sample
     last: Sample
-    share: Array  # of the quasi-Newton change, to try next
-    rounds: Array
+    share: Any  # of the quasi-Newton change, to try next
+    rounds: Any
 
     @classmethod
     def between(cls, before: Sample, last: Sample) -> "Walk":
-        return cls(before, last, jnp.ones((), last.place.dtype), jnp.int32(0))
+        return cls(before, last, np.ones((), last.place.dtype), np.int32(0))
 
     def change(self) -> Array:
         """−H g, where H is the BFGS update of M⁻¹ by the way from one sample to the other."""
-        s, y, turn = map(jnp.subtract, self.last, self.before)
-        rho = jnp.where(s @ y > 0, 1 / (s @ y), 0)
+        s, y, turn = map(xp.subtract, self.last, self.before)
+        rho = xp.where(s @ y > 0, 1 / (s @ y), 0)
         along = rho * (s @ self.last.gradient)
         rest = self.last.downhill - along * turn
         return rest - (along + rho * (y @ rest)) * s

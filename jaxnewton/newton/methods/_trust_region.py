@@ -8,58 +8,105 @@ spaces. So it needs only the factors that the step has anyway, and is exact on s
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from ...kernels import choose, repeat, when
+from ...drivers import choose, loop, put, repeat, scan, when, xp
+from ...system import Points
+from .._method import ACCEPTED, Evidence, Outcome
 from .._model import Model, Trial
+from .._status import Kind, Status, first_that_holds
+from ._damping import FullSteps
 
 _VECTORS, _BY_SOLVES = 14, 4
 _MOST_TRIALS = 40
+# Shares of the promised gain, above which a step is accepted, the radius kept, and doubled.
+_ACCEPTABLE, _FAIR, _GOOD = 1e-4, 0.25, 0.75
+# It has stalled after so many steps that each gain less than this share.
+_SLOW_STEPS, _SLOW = 4, 1e-3
+# At a minimum of the residual the Newton step is longer than so many units. In a valley it is not.
+_ENDLESS = 30
 
 
-class Result(NamedTuple):
+class _Memory(NamedTuple):
+    radius: Any
+    slow_steps: Any
+    is_linear: Any  # whether it has met only a linear, singular system
+    has_stepped: Any
+
+
+class _Try(NamedTuple):
     trial: Trial  # its α is the length over that of δx, and its θ the residual's over the old one's
-    accepted: Array
-    radius: Array
-    is_linear: Array  # whether the model was exact
+    quality: Any  # the gain, over that which was promised
+    radius: Array  # for the next
+    count: Any
 
 
-def trust_region_step(model: Model, units: Array, radius: Array) -> Result:
-    equation, system = model.equation, model.equation.system
-    sizes, eps = system.masked(system.spread(units)), jnp.finfo(system.dtype).eps
-    terms = equation.bound(sizes) + abs(equation.rhs)
-    terms = jnp.where(terms > 0, terms, 1)
+class TrustRegion(FullSteps):
+    def begin(self, x: Points) -> _Memory:
+        return _Memory(np.ones((), x[0].dtype), np.int32(0), np.True_, np.False_)
+
+    def outcome(
+        self, model: Model, seen: Evidence, trial: Trial, alpha: Array, memory: _Memory
+    ) -> Outcome:
+        """Within reach of a solution, it leaves the work to the full step."""
+        after = memory._replace(is_linear=np.False_, has_stepped=np.True_)
+        full = super().outcome(model, seen, trial, alpha, after)
+        suffices = trial.contracts & (full.code == ACCEPTED) | seen.at_rest | seen.may_be_noise
+        return when(~suffices, lambda: _restricted(model, seen, memory), full)
+
+
+def _restricted(model: Model, seen: Evidence, memory: _Memory) -> Outcome:
+    scale = model.equation.scale
+    trial, quality, radius, _ = _search(model, memory.radius)
+    slow_steps = (trial.theta**2 > 1 - _SLOW) * (memory.slow_steps + 1)
+    stalls = ~(quality > _ACCEPTABLE) | (slow_steps >= _SLOW_STEPS)
+    # No step cures a linear system that is singular, as one that lacks boundary data is.
+    singular = memory.is_linear & (memory.has_stepped | stalls) | seen.equations_hold
+    singular &= seen.singular
+    code = first_that_holds(
+        (singular, Status.SINGULAR),
+        (seen.equations_hold, Status.DAMPING_TOO_SMALL),
+        (stalls, Status.LOCAL_MINIMUM),
+        otherwise=ACCEPTED,
+    )
+    is_linear = memory.is_linear & seen.singular & (abs(quality - 1) < scale.eps**0.5)
+    is_final = singular | ~(model.lengths <= _ENDLESS * scale.units).all()
+    after = _Memory(radius, slow_steps, is_linear, np.True_)
+    return Outcome(code, trial, Kind.TRUST_REGION.code, after, np.False_, is_final=is_final)
+
+
+def _search(model: Model, radius: Array) -> _Try:
+    equation, domain, eps = model.equation, model.equation.domain, model.equation.scale.eps
+    sizes = domain.masked(domain.spread(equation.scale.units))
+    terms = equation.matrix.bound(sizes) + abs(equation.rhs)
+    terms = xp.where(terms > 0, terms, 1)
     residual = equation.rhs / terms
     basis, images = _subspace(model, residual, terms, sizes)
 
-    u, sigma, vt = jnp.linalg.svd(images.T, full_matrices=False)
+    u, sigma, vt = xp.linalg.svd(images.T, full_matrices=False)
     along, before = residual @ u, residual @ residual
     # The steps for all shifts μ, from the longest to the shortest.
-    shifts = np.geomspace(eps**2, 1 / eps, 256, dtype=system.dtype) * sigma[0] ** 2
+    shifts = np.geomspace(eps**2, 1 / eps, 256, dtype=domain.dtype) * sigma[0] ** 2
     steps = -(sigma * along)[None] / (sigma[None] ** 2 + shifts[:, None])
+    lengths = xp.sqrt((steps**2).sum(axis=1))
 
-    def try_step(state: tuple[Result, Array]) -> Any:
-        radius, count = state[0].radius, state[1]
-        y = steps[jnp.argmax((jnp.linalg.norm(steps, axis=1) <= radius).at[-1].set(True))]
-        y *= jnp.minimum(1, radius / jnp.linalg.norm(y))
-        length, step = jnp.linalg.norm(y), sizes * (y @ vt @ basis)
+    def attempt(last: _Try) -> tuple[_Try, Array]:
+        number = xp.minimum((~(lengths <= last.radius)).sum(), len(steps) - 1)
+        length = xp.minimum(lengths[number], last.radius)
+        y = steps[number] * xp.minimum(1, last.radius / lengths[number])
+        step = sizes * (y @ vt @ basis)
         x_new, left = equation.moved(step)
-        after, promised = jnp.sum((left / terms) ** 2), -(sigma * y) @ (2 * along + sigma * y)
+        after, promised = xp.sum((left / terms) ** 2), -(sigma * y) @ (2 * along + sigma * y)
         quality = (before - after) / promised
-        radius = jnp.where(quality > 0.75, jnp.maximum(radius, 2 * length), radius)
-        radius = jnp.where(quality > 0.25, radius, length / 4)
-        alpha = jnp.nan_to_num(model.norm(step) / model.step_norm)
-        trial = Trial(x_new, alpha, jnp.sqrt(after / before), left, model.lengths)
-        result = Result(trial, quality > 1e-4, radius, abs(quality - 1) < eps**0.5)
-        return (result, count + 1), ~result.accepted & (promised > eps * before) & (
-            count < _MOST_TRIALS
-        )
+        radius = choose(quality > _GOOD, xp.maximum(last.radius, 2 * length), last.radius)
+        radius = choose(quality > _FAIR, radius, length / 4)
+        alpha = xp.nan_to_num(model.norm(step) / model.step_norm)
+        trial = Trial(x_new, alpha, xp.sqrt(after / before), left, model.lengths)
+        again = ~(quality > _ACCEPTABLE) & (promised > eps * before) & (last.count < _MOST_TRIALS)
+        return _Try(trial, quality, radius, last.count + 1), again
 
-    no = jnp.array(False)
-    return repeat(try_step, (Result(model.no_trial(), no, radius, no), 0))[0]
+    return repeat(attempt, _Try(model.no_trial(), 0 * radius, radius, 0))
 
 
 def _subspace(model: Model, residual: Array, terms: Array, sizes: Array) -> tuple[Array, Array]:
@@ -68,31 +115,28 @@ def _subspace(model: Model, residual: Array, terms: Array, sizes: Array) -> tupl
     First come the powers of M⁻¹ on the residual, then those of MᵀM on the gradient. What adds
     nothing, or is not finite, leaves a row of zeros.
     """
+    matrix, eps = model.equation.matrix, model.equation.scale.eps
+    solvable = xp.isfinite(model.lengths).all()
 
-    def scaled(y: Array) -> Array:
-        return model.equation.times(sizes * y) / terms
+    def add(state: tuple[Any, Array, Array, Array]) -> tuple[Any, Array, Array, Array]:
+        k, basis, images, last = state
+        last = choose((k == 0) | (k == _BY_SOLVES), residual, last)
 
-    def inverse(r: Array) -> Array:
-        return model.factors.estimate(terms * r) / jnp.where(sizes > 0, sizes, 1)
+        def inverse() -> Array:
+            return model.factors.estimate(terms * last) / xp.where(sizes > 0, sizes, 1)
 
-    def add(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        basis, images, last = state
-        last = jnp.where((k == 0) | (k == _BY_SOLVES), residual, last)
-        gradient = jax.vjp(scaled, last)[1](last)[0]
-        vector = _unit(when((k < _BY_SOLVES) & solvable, lambda: inverse(last), gradient))
-        for _ in range(2):
-            new = vector - (basis @ vector) @ basis
-            vector = choose(jnp.linalg.norm(new) > 100 * eps, _unit(new), 0 * new)
-        image = scaled(vector)
-        last = jnp.where(k < _BY_SOLVES, vector, image)
-        return basis.at[k].set(vector), images.at[k].set(image), last
+        def orthonormalised(vector: Array, _: Any) -> tuple[Array, None]:
+            vector = vector - (basis @ vector) @ basis
+            length = xp.sqrt(vector @ vector)
+            return xp.where(length > 100 * eps, vector / length, 0), None
 
-    eps, solvable = jnp.finfo(sizes.dtype).eps, jnp.isfinite(model.lengths).all()
-    blank = jnp.zeros((_VECTORS, len(sizes)), sizes.dtype)
-    basis, images, _ = lax.fori_loop(0, _VECTORS, add, (blank, blank, residual))
-    return basis, jnp.nan_to_num(images, posinf=0, neginf=0)
+        gradient = sizes * matrix.transposed_times(last / terms)
+        vector = when((k < _BY_SOLVES) & solvable, inverse, gradient)
+        vector = scan(orthonormalised, vector / abs(vector).max(), np.arange(2))[0]
+        image = matrix.times(sizes * vector) / terms
+        last = choose(k < _BY_SOLVES, vector, image)
+        return k + 1, put(basis, k, vector), put(images, k, image), last
 
-
-def _unit(vector: Array) -> Array:
-    vector = vector / abs(vector).max()
-    return jnp.nan_to_num(vector / jnp.linalg.norm(vector))
+    blank = xp.zeros((_VECTORS, len(sizes)), sizes.dtype)
+    _, basis, images, _ = loop(lambda state: state[0] < _VECTORS, add, (0, blank, blank, residual))
+    return basis, xp.where(xp.isfinite(images), images, 0)

@@ -4,11 +4,11 @@ import abc
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ...drivers import Module
 from ...kernels import Staged, Style, probe
 from .._field import Field, Points
 
@@ -23,7 +23,7 @@ class Base(NamedTuple):
     style: Style
 
 
-class Assembly(eqx.Module):
+class Assembly(Module):
     @abc.abstractmethod
     def evaluate(
         self, x: Points, e: Points, args: list[Array], style: Style = Style.DIFFERENTIABLE
@@ -53,6 +53,10 @@ class Assembly(eqx.Module):
     @abc.abstractmethod
     def is_linear(self, base: Base) -> Array:
         """Whether F looks linear in the test vector."""
+
+    @abc.abstractmethod
+    def is_plainly_linear(self, fields: int) -> bool:
+        """Whether the form of F shows that, so that no test need be compiled."""
 
     def is_complete(self, base: Base, entries: list[Array]) -> Array:
         """Whether the entries are the whole matrix."""

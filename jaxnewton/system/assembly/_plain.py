@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...kernels import Index, Staged, Style, as_index, probe, stage
+from ...drivers import Module, xp
+from ...kernels import Index, Staged, Style, as_index, probe, products, stage
 from ...linalg import Stencil
 from .._field import Field, Points
 from .._inputs import Arguments
@@ -42,15 +43,16 @@ class PlainAssembly(Assembly):
         return self._at(base).action(c)
 
     def product(self, entries: Sequence[Array], c: Points) -> Points:
-        return unflatten(jnp.sum(entries[0][0] * flatten(c)[None], axis=1), c)
+        return unflatten(products(entries[0], flatten(c)[None])[0], c)
 
     def is_linear(self, base: Base) -> Array:
-        if is_linear_by_form(self.function, len(base.fields)):
-            return jnp.array(True)
         shapes = [(field.count, *field.test_shape) for field in base.fields]
         return is_homogeneous(
             lambda e: self.function(base.x, e, base.args), shapes, base.x[0].dtype
         )
+
+    def is_plainly_linear(self, fields: int) -> bool:
+        return is_linear_by_form(self.function, fields)
 
     def _at(self, base: Base) -> Transported:
         return Transported(
@@ -58,7 +60,7 @@ class PlainAssembly(Assembly):
         )
 
 
-class _Pairs(eqx.Module):
+class _Pairs(Module):
     """Blocks of the matrix, each with the rows of one node and the columns of another."""
 
     row_field: int = eqx.field(static=True)
@@ -85,7 +87,7 @@ class ColouredAssembly(PlainAssembly):
         return self.residual(base, base.x), entries
 
     def product(self, entries: Sequence[Array], c: Points) -> Points:
-        totals = list(map(jnp.zeros_like, c))
+        totals = list(map(xp.zeros_like, c))
         for pair, blocks in zip(self.pairs, entries, strict=True):
             terms = blocks * pair.columns.take(c[pair.column_field])[:, None, :]
             totals[pair.row_field] = pair.rows.add(totals[pair.row_field], terms.sum(axis=2))

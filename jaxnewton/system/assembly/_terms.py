@@ -4,12 +4,12 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...drivers import Module, xp
 from ...kernels import Index, Staged, Style, as_index, map_rows, on_device, products, stage
 from ...linalg import Stencil
 from .._field import Field, Points
@@ -24,7 +24,7 @@ _ROWS_TESTED_FOR_LINEARITY = 64
 _MOST_UNKNOWNS_AS_A_WHOLE = 10
 
 
-class _Elements(eqx.Module):
+class _Elements(Module):
     function: Staged  # (x, e, data, args), with the fields that the term uses
     data: Any
     columns: dict[int, list[Index]]  # for each of those fields, the nodes in each column
@@ -79,9 +79,9 @@ class _Elements(eqx.Module):
 
     def product(self, matrices: Array, c: Points) -> Points:
         local = _stacked(self.gather(c), axis=1)
-        columns = jnp.concatenate([own.reshape(len(own), -1) for own in local], axis=1)
+        columns = xp.concatenate([own.reshape(len(own), -1) for own in local], axis=1)
         rows = products(matrices, columns)
-        parts = jnp.split(rows, np.cumsum([own[0].size for own in local])[:-1], axis=1)
+        parts = xp.split(rows, np.cumsum([own[0].size for own in local])[:-1], axis=1)
         return [part.reshape(own.shape) for part, own in zip(parts, local, strict=True)]
 
     def is_linear(self, base: Base) -> Array:
@@ -136,13 +136,16 @@ class TermAssembly(Assembly):
         return self._sum(base, [term.map(Transported.action, base, c) for term in self.terms])
 
     def product(self, entries: Sequence[Array], c: Points) -> Points:
-        totals = list(map(jnp.zeros_like, c))
+        totals = list(map(xp.zeros_like, c))
         for term, matrices in zip(self.terms, entries, strict=True):
             totals = term.scatter(totals, term.product(matrices, c))
         return totals
 
     def is_linear(self, base: Base) -> Array:
         return jnp.array([term.is_linear(base) for term in self.terms]).all()
+
+    def is_plainly_linear(self, fields: int) -> bool:
+        return all(is_linear_by_form(term.function, len(term.columns)) for term in self.terms)
 
     def _sum(self, base: Base, local: list[Points]) -> Points:
         totals = [jnp.zeros((f.count, f.dim), base.x[0].dtype) for f in base.fields]
@@ -152,7 +155,7 @@ class TermAssembly(Assembly):
 
 
 def _stacked(columns: list[list[Array]], axis: int = 0) -> Points:
-    return [jnp.stack(own, axis) for own in columns]
+    return [xp.stack(own, axis) for own in columns]
 
 
 def make_terms(

@@ -1,0 +1,39 @@
+"""One source, two drivers.
+
+An algorithm is written once, as control flow (`when`, `repeat`, `scan`) and light arithmetic (`xp`)
+over compiled `piece`s. `drive` runs it in Python and NumPy, or traces it into one program.
+"""
+
+from ._arguments import Module, Static
+from ._closures import closure_piece
+from ._control import blank, choose, each, loop, may_run, put, repeat, scan, unless_left_out, when
+from ._drive import as_the_caller, drive
+from ._programs import announcing, compile_ahead, compiled, numpy_piece, piece
+from ._tracing import detached, full_precision, is_eager, xp
+
+__all__ = [
+    "Module",
+    "Static",
+    "announcing",
+    "as_the_caller",
+    "blank",
+    "choose",
+    "closure_piece",
+    "compile_ahead",
+    "compiled",
+    "detached",
+    "drive",
+    "each",
+    "full_precision",
+    "is_eager",
+    "loop",
+    "may_run",
+    "numpy_piece",
+    "piece",
+    "put",
+    "repeat",
+    "scan",
+    "unless_left_out",
+    "when",
+    "xp",
+]

@@ -1,0 +1,89 @@
+"""The arguments of a program: its arrays, and all else as a key."""
+
+import functools
+import weakref
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+
+from ..xla import platform, switched_off
+
+
+@jax.tree_util.register_static
+class Static:
+    """A hashable value among the arguments of a program. It is hashed only once."""
+
+    def __init__(self, value: Any) -> None:
+        self.value, self._hash = value, hash(value)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Static) and self.value == other.value)
+
+
+class Module(eqx.Module):
+    """Its methods are plain ones. Equinox makes a pytree of each at each use, which is slow."""
+
+    __getattribute__ = object.__getattribute__  # type: ignore[assignment]
+
+
+class Signature(NamedTuple):
+    """What decides a program, apart from its function."""
+
+    modules: tuple[Static | None, ...]  # for each argument that is one, its structure and shapes
+    others: Any  # the structure of the other arguments
+    shapes: tuple[tuple[int, ...], ...]  # and their shapes
+    settings: tuple[Any, ...]
+
+    def unflatten(self, leaves: Sequence[Any]) -> list[Any]:
+        remaining = iter(leaves)
+
+        def filled(tree: Any) -> Any:
+            return tree.unflatten([next(remaining) for _ in range(tree.num_leaves)])
+
+        others = iter(filled(self.others))
+        return [filled(own.value[0]) if own else next(others) for own in self.modules]
+
+
+def flatten(arguments: Sequence[Any]) -> tuple[list[Any], Signature]:
+    """The arrays of modules come last."""
+    modules: list[Static | None] = []
+    others, later = [], []
+    for argument in arguments:
+        if isinstance(argument, eqx.Module):
+            arrays, structure = _flat_modules.get(id(argument)) or _flatten_module(argument)
+            modules.append(structure)
+            later += arrays
+        else:
+            modules.append(None)
+            others.append(argument)
+    leaves, tree = jax.tree.flatten(others)
+    settings = platform(), switched_off()
+    return leaves + later, Signature(tuple(modules), tree, _shapes(leaves), settings)
+
+
+def _shapes(leaves: list[Any]) -> tuple[tuple[int, ...], ...]:
+    return tuple([getattr(leaf, "shape", ()) for leaf in leaves])
+
+
+# To flatten a module takes longer than most pieces run. Modules are immutable, so once is enough.
+_flat_modules: dict[int, tuple[list[Any], Static]] = {}
+
+
+def _flatten_module(module: eqx.Module) -> tuple[list[Any], Static]:
+    arrays, tree = jax.tree.flatten(module)
+    flat = arrays, _first_equal(Static((tree, _shapes(arrays))))
+    if not any(isinstance(array, jax.core.Tracer) for array in arrays):
+        _flat_modules[id(module)] = flat
+        weakref.finalize(module, _flat_modules.pop, id(module), None).atexit = False
+    return flat
+
+
+@functools.lru_cache(256)
+def _first_equal(structure: Static) -> Static:
+    """So that equal structures are compared in depth only once."""
+    return structure

@@ -1,0 +1,137 @@
+"""Control flow that is Python's in an eager call, and JAX's in a trace."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ._profile import PROFILE, current_guards, with_guards
+from ._tracing import is_eager
+
+T = TypeVar("T")
+
+
+def choose(condition: Any, yes: Any, no: Any) -> Any:
+    """`yes if condition else no`, for pytrees."""
+    if isinstance(condition, jax.core.Tracer):
+        return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
+    return yes if condition else no
+
+
+def when(condition: Any, function: Callable[[], T], otherwise: Any) -> T:
+    """`function() if condition else otherwise`. Under `vmap` it runs if any member needs it."""
+    if not may_run(function, condition):
+        return otherwise
+    if is_eager():
+        return function()
+
+    def trace(hit: Any, inner: Any) -> Any:
+        return lax.cond(
+            _for_any_member(jnp.asarray(condition)),
+            lambda: inner(hit, lambda: choose(condition, function(), otherwise)),
+            lambda: (hit, otherwise),
+        )
+
+    return with_guards(trace)
+
+
+def may_run(function: Callable[[], Any], condition: Any) -> bool:
+    """Whether `when` could call the function: now, or in the program that is being traced."""
+    if is_eager():
+        if condition and (profile := PROFILE.get()):
+            profile.taken.add(_identity(function))
+        return bool(condition)
+    if (guards := current_guards()) and _identity(function) not in guards.taken:
+        guards.leave_out(_identity(function), condition)
+        return False
+    return True
+
+
+def _identity(function: Any) -> Hashable:
+    """The same for every closure that one place in the source makes."""
+    return (function.func if isinstance(function, functools.partial) else function).__code__
+
+
+@jax.custom_batching.custom_vmap
+def _for_any_member(condition: Array) -> Array:
+    return condition
+
+
+@_for_any_member.def_vmap
+def _over_members(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
+    return _for_any_member(condition.any()), False
+
+
+def unless_left_out(whole: Callable[[], T], usual: Callable[[], tuple[T, Array]]) -> T:
+    """`whole()`. A guarded program starts with `usual()`, which also says whether it will do."""
+    if (guards := current_guards()) is None or _identity(whole) in guards.taken:
+        return whole()
+    result, will_do = usual()
+    guards.leave_out(_identity(whole), ~will_do)
+    return result
+
+
+def loop(goes_on: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+    """Apply `step` while `goes_on(state)`."""
+    if is_eager():
+        while goes_on(state):
+            state = step(state)
+        return state
+
+    def trace(hit: Any, inner: Any) -> Any:
+        return lax.while_loop(
+            lambda both: goes_on(both[1]) if hit is None else goes_on(both[1]) & (both[0] < 0),
+            lambda both: inner(both[0], step, both[1]),
+            (hit, state),
+        )
+
+    return with_guards(trace)
+
+
+def repeat(step: Callable[[T], tuple[T, Any]], state: T) -> T:
+    """Apply `step`, which returns the next state and whether to go on, at least once."""
+    first: tuple[T, Any] = state, np.True_
+    return loop(lambda both: both[1], lambda both: step(both[0]), first)[0]
+
+
+def scan(step: Callable[[T, Any], tuple[T, Any]], state: T, rows: Any) -> tuple[T, Any]:
+    """`lax.scan`."""
+    if is_eager():
+        (leaves, tree), results = jax.tree.flatten(rows), []
+        for row in zip(*leaves, strict=True):
+            state, result = step(state, jax.tree.unflatten(tree, row))
+            results.append(result)
+        return state, jax.tree.map(lambda *parts: np.stack(parts), *results)
+
+    def trace(hit: Any, inner: Any) -> Any:
+        def body(both: Any, row: Any) -> Any:
+            hit, (state, result) = inner(both[0], step, both[1], row)
+            return (hit, state), result
+
+        (hit, last), results = lax.scan(body, (hit, state), rows)
+        return hit, (last, results)
+
+    return with_guards(trace)
+
+
+def each(function: Callable[[Any], Any], rows: Any) -> Any:
+    """`lax.map`. In a program the function is compiled once, however many rows there are."""
+    return scan(lambda _, row: (None, function(row)), None, rows)[1]
+
+
+def blank(tree: T) -> T:
+    """A start for a loop that never reads it. In a program, zeros cost less than a copy."""
+    return tree if is_eager() else jax.tree.map(jnp.zeros_like, tree)
+
+
+def put(array: Array, index: Any, row: Any) -> Array:
+    """A copy of the array with another row at the index."""
+    if not is_eager():
+        return jnp.asarray(array).at[index].set(row, mode="clip", wrap_negative_indices=False)
+    copy = np.array(array)
+    copy[index] = row
+    return copy  # type: ignore[return-value]

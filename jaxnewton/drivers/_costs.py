@@ -1,0 +1,68 @@
+"""What compiling costs and saves, in seconds on a small machine.
+
+They are counted from the programs and never timed, so that a script compiles the same programs,
+and gives the same bits, in every run. Only their ratios matter.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+_COMPILING, _COMPILING_AN_OPERATION = 0.04, 3e-4  # of a piece, with optimisation
+_SAVED_IN_COMPILING = 0.4  # the share that goes without it
+_UNOPTIMISED_ENTRY = 1.5e-9  # what an operation then takes longer, for each entry of its result
+_USUAL_CALLS, _USUAL_ROUNDS = 5, 5  # of a piece in one solve, and of a `while_loop`
+
+_COMPILING_A_LOOP, _COMPILING_A_BRANCH = 1.0, 0.4  # around the pieces
+_CALL_FROM_PYTHON, _ENTRY_IN_PYTHON = 3e-4, 1e-8  # the latter for its largest array
+# What has been run so often will be run more. So compile once Python has cost this share of that.
+_SHARE = 1 / 5
+_VIEWS = {"broadcast_in_dim", "optimization_barrier", "reshape", "slice", "squeeze", "transpose"}
+
+
+class Size(NamedTuple):
+    """Of a program."""
+
+    operations: int
+    work: float  # the entries that they compute in one call
+    largest: int  # array that it takes or returns
+
+    @classmethod
+    def of(cls, jaxpr: Any) -> "Size":
+        ends = map(_entries, [*jaxpr.jaxpr.invars, *jaxpr.jaxpr.outvars])
+        return cls(*_count(jaxpr), max(ends, default=0))
+
+    @property
+    def in_python(self) -> float:
+        """What it costs to call it from Python, and to go on with its results in NumPy."""
+        return _CALL_FROM_PYTHON + _ENTRY_IN_PYTHON * self.largest
+
+    def calls_before_optimising(self, in_numpy: bool) -> float:
+        """Those that pay for it; or none, if a single solve would pay for the longer wait."""
+        price = _COMPILING + _COMPILING_AN_OPERATION * self.operations
+        calls = price / (_UNOPTIMISED_ENTRY * max(self.work, 1))
+        return 0 if calls * (1 if in_numpy else _SAVED_IN_COMPILING) < _USUAL_CALLS else calls
+
+
+def is_worth_a_loop(spent: float, pieces: Iterable[Size], branches: int) -> bool:
+    """Whether to compile these pieces and branches as one, after Python has cost so much."""
+    operations = sum(size.operations for size in pieces)
+    price = _COMPILING_A_LOOP + _COMPILING_A_BRANCH * branches
+    return spent > _SHARE * (price + _COMPILING_AN_OPERATION * operations)
+
+
+def _count(jaxpr: Any) -> tuple[int, float]:
+    operations, work = 0, 0.0
+    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
+        name = equation.primitive.name
+        entries = 0 if name in _VIEWS else max(map(_entries, equation.outvars), default=0)
+        rounds = {"reduce": entries, "while": _USUAL_ROUNDS}.get(name, 1)
+        values = [*equation.params.values(), *equation.params.get("branches", ())]
+        bodies = [_count(own) for own in values if hasattr(own, "eqns")]
+        operations += sum(count for count, _ in bodies) or 1
+        work += sum(own for _, own in bodies) * equation.params.get("length", rounds) or entries
+    return operations, work
+
+
+def _entries(variable: Any) -> int:
+    return math.prod(getattr(variable.aval, "shape", ()))

@@ -1,0 +1,182 @@
+"""Compiled programs, of which only the latest are kept.
+
+A *piece* is a program that an algorithm calls. In a trace it is traced once for all its places. In
+an eager call it returns NumPy arrays, and is compiled quickly at first, and with optimisation once
+it has done enough work to pay for that.
+"""
+
+import contextlib
+import functools
+import gc
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from ..xla import compiler_options
+from ._arguments import Signature, flatten
+from ._costs import Size
+from ._profile import PROFILE, holding
+from ._tracing import full_precision, is_eager
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# A whole loop holds tens of megabytes and hundreds of memory mappings, of which Linux allows
+# 65,530. A piece holds a tenth of that.
+MOST_PROGRAMS, _MOST_PIECES = 30, 150
+_SECONDS_OF_SILENCE = 0.5
+_HEAD_START = 1 / 4  # the share of the calls that pay for optimisation, after which it begins
+
+
+class Program:
+    """A function for arguments of one signature. It takes their leaves."""
+
+    def __init__(self, function: Callable[..., Any], signature: Signature) -> None:
+        # JAX keeps what it compiles for a function while that function lives. So make a new one.
+        def flat(*leaves: Any) -> Any:
+            with full_precision():
+                return function(*signature.unflatten(leaves))
+
+        self.name = flat.__name__ = function.__name__.strip("_")
+        self._flat, self.nested = flat, jax.jit(flat)
+        self._forms: dict[bool, Callable[..., Any]] = {}
+        self._ahead: dict[bool, threading.Thread] = {}
+        self._size: Size | None = None
+        self.calls = 0
+
+    def size(self, leaves: Sequence[Any]) -> Size:
+        if self._size is None:
+            with _without_collection():
+                self._size = Size.of(self.nested.trace(*leaves).jaxpr)
+        return self._size
+
+    def run(self, leaves: Sequence[Any], quick: bool = False) -> Any:
+        """Outside any transform."""
+        if quick in self._forms:
+            return self._forms[quick](*leaves)
+        name = self.name + " again, with optimisation" * bool(self._forms)
+        with _announcement(name), _without_collection():
+            if ahead := self._ahead.get(quick):
+                ahead.join()
+            result = (form := self._form(leaves, quick))(*leaves)
+        self._forms = {quick: form}
+        return result
+
+    def compile_ahead(self, leaves: Sequence[Any], quick: bool) -> None:
+        """On another thread, while this one traces the next piece. JAX's cache keeps the result."""
+
+        def compile_quietly() -> None:
+            with contextlib.suppress(Exception):  # the call itself will raise it
+                lowered.compile()
+
+        if quick not in self._forms and quick not in self._ahead:
+            with _without_collection():
+                lowered = self._form(leaves, quick).lower(*leaves)
+            thread = threading.Thread(target=compile_quietly, name="jaxnewton-compiler")
+            thread.start()
+            self._ahead[quick] = thread
+
+    def _form(self, leaves: Sequence[Any], quick: bool) -> Any:
+        largest = max(map(np.size, leaves), default=0)
+        return jax.jit(self._flat, compiler_options=compiler_options(largest, quick))
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Tracing makes so many objects that the collector would search the whole heap, in vain."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+find_program = functools.lru_cache(MOST_PROGRAMS)(Program)
+_find_piece = functools.lru_cache(_MOST_PIECES)(Program)
+
+
+def compiled(function: F) -> F:
+    """`jax.jit(function)` with a bounded cache, and with matrix products at full precision."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        leaves, signature = flatten(arguments)
+        program = find_program(function, signature)
+        return program.run(leaves) if is_eager() else program.nested(*leaves)
+
+    return call  # type: ignore[return-value]
+
+
+def piece(function: F, in_numpy: bool = False, to_numpy: bool = True) -> F:
+    """Make a function of pytrees of arrays a piece."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        leaves, signature = flatten(arguments)
+        program = _find_piece(function, signature)
+        if not is_eager():
+            return program.nested(*leaves)
+        size, program.calls = program.size(leaves), program.calls + 1
+        # The optimised form is compiled beside the calls, and takes over at a fixed one of them.
+        due = size.calls_before_optimising(in_numpy)
+        if (quick := program.calls < due) and program.calls >= _HEAD_START * due:
+            program.compile_ahead(leaves, quick=False)
+        if profile := PROFILE.get():
+            profile.pieces[program] = size
+            profile.spent += size.in_python
+        if quick and in_numpy:
+            return function(*arguments)
+        result = program.run(leaves, quick)
+        return jax.tree.map(on_host, result) if to_numpy else result
+
+    return call  # type: ignore[return-value]
+
+
+def compile_ahead(function: Any, *arguments: Any) -> None:
+    """Begin to compile a piece that an eager call will need for such arguments."""
+    leaves, signature = flatten(arguments)
+    program = _find_piece(function.__wrapped__, signature)
+    if not program.calls:
+        program.compile_ahead(leaves, program.size(leaves).calls_before_optimising(False) > 0)
+
+
+def numpy_piece(function: F) -> F:
+    """A piece that is written with `xp`. It runs in NumPy until it is worth optimising."""
+    return piece(function, in_numpy=True)
+
+
+def on_host(array: Any) -> Any:
+    """On the CPU, this copies nothing. A random key has no form in NumPy."""
+    return np.asarray(array)[()] if isinstance(array.dtype, np.dtype) else array
+
+
+_speaks_from: ContextVar[float | None] = ContextVar("speaks_from", default=None)
+
+
+def announcing(verbose: bool | None) -> Any:
+    """A context in which, if verbose, each compilation is named once the wait has become long."""
+    if not verbose:
+        return contextlib.nullcontext()
+    return holding(_speaks_from, time.monotonic() + _SECONDS_OF_SILENCE)
+
+
+@contextlib.contextmanager
+def _announcement(name: str) -> Iterator[None]:
+    if (start := _speaks_from.get()) is None:
+        yield
+        return
+    say = functools.partial(print, f"compiling {name} ...", file=sys.stderr, flush=True)
+    timer = threading.Timer(start - time.monotonic(), say)
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        timer.join()

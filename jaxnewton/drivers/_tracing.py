@@ -1,0 +1,52 @@
+"""Whether code runs now or is being traced, and the array library to match."""
+
+import threading
+from typing import Any
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+
+_core = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
+
+
+def trace_state() -> Any:
+    return _core.get_opaque_trace_state(None)
+
+
+def _outermost_state() -> Any:
+    """That of a new thread, since this one may be importing us from within a traced function."""
+    states = []
+    thread = threading.Thread(target=lambda: states.append(trace_state()))
+    thread.start()
+    thread.join()
+    return states[0]
+
+
+_OUTERMOST = _outermost_state()
+
+
+def is_eager() -> bool:
+    """Whether a program would run now, under no transform, so that Python can see its result."""
+    return trace_state() == _OUTERMOST
+
+
+class _Arrays:
+    """NumPy, which compiles nothing; or `jax.numpy` while a program is traced."""
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(np if is_eager() else jnp, name)
+
+
+xp = _Arrays()
+
+
+def detached(tree: Any) -> Any:
+    """The pytree, without derivatives."""
+    return tree if is_eager() else jax.lax.stop_gradient(tree)
+
+
+def full_precision() -> Any:
+    """A context in which to trace. Without it, a GPU multiplies float32 matrices to ten bits."""
+    return jax.default_matmul_precision("highest")
