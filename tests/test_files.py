@@ -157,12 +157,18 @@ def test_every_truncation_is_an_exception(read, tmp_path):
         ("7 2 2 1 1 5 1 6", "7 2 2 1 1 5 1 9", "damaged.*node 9"),
         ("$Nodes\n6", "$Nodes\n600000000000", "cannot hold"),
         ("2.2 0 8", "3 0 8", "version 3.0"),
-        ("3 1 2 7 2 2 4", "3 1 2 7 2 1 4", "boundary '7'.*no cell has"),
     ],
 )
 def test_bad_files(read, old, new, message):
     with pytest.raises(ValueError, match=message):
         read(SQUARE_2.replace(old, new))
+
+
+def test_a_line_that_is_no_edge_is_left_out(read):
+    with pytest.warns(UserWarning, match="'7' that no cell has. They are left out"):
+        mesh = read(SQUARE_2.replace("3 1 2 7 2 2 4", "3 1 2 7 2 1 4"))
+    assert mesh.nelements == 4
+    assert set(mesh.boundaries) == {"1", "left"}
 
 
 def test_other_failures_do_not_exit(read, tmp_path):

@@ -116,6 +116,17 @@ def test_elements_off_the_cells_are_not_dropped_in_silence(tmp_path):
         assert not tagged(tmp_path, parts).boundaries
 
 
+def test_a_bar_across_a_shell_leaves_the_rest_of_its_group(tmp_path):
+    text = (
+        "*Node\n1,0,0,0\n2,1,0,1\n3,1,1,1\n4,0,1,0\n*Element,type=S4,elset=skin\n1,1,2,3,4\n"
+        "*Element,type=B31,elset=frame\n2,1,3\n3,1,4\n"
+    )
+    with pytest.warns(UserWarning, match="'frame' that no cell has"):
+        mesh = read(tmp_path, "a.inp", text)
+    assert mesh.subdomains["skin"].tolist() == [0]
+    assert_fixes(mesh, "frame", lambda x, y, z: x == 0)
+
+
 def abaqus(mesh, kind, order, sets):
     nodes = mesh.dofs.element_dofs.T[:, order] + 1
     text = "*Node\n" + rows([i + 1, *point] for i, point in enumerate(mesh.p.T))

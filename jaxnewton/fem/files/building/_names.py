@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ...meshes import Parts, find, on_facets, union
-from .._errors import Refusal, damaged
+from .._errors import damaged
 from .._listing import Block, Listing
 from ._split import fan
 
@@ -45,10 +45,10 @@ def name_lower_parts(
         for own in (facets, nodes, edges)
     )
     for name in [name for name, own in boundaries.items() if own[0] < 0]:
-        if name not in regions:
-            raise Refusal(f"has a boundary {name!r} with facets that no cell has")
-        del boundaries[name]
-        listing.warnings.append(f"has facets in {name!r} that no cell has. It names cells only")
+        # As a bar across a shell, or a membrane that cuts through a solid.
+        boundaries[name] = np.zeros(0, int) if name in regions else boundaries[name][1:]
+        outcome = "It names cells only" if name in regions else "They are left out"
+        listing.warnings.append(f"has facets in {name!r} that no cell has. {outcome}")
     if apart:
         listing.warnings.append(
             f"has {apart} elements of lower dimension that do not lie on its cells. They are left "
