@@ -1,6 +1,7 @@
 """Series of VTU files, and nodal values read back."""
 
 import dataclasses
+from pathlib import Path
 from xml.etree import ElementTree
 
 import meshio
@@ -114,6 +115,41 @@ def test_global_unknowns_are_field_data(tmp_path):
     assert_same(fem.read_vtu(tmp_path / "x.pvd", spaces), stack)
     assert meshio.read(tmp_path / "x_0001.vtu").field_data["time"] == stack["time"][1]
     assert fem.read_mesh(tmp_path / "x_0001.vtu").nelements == 18
+
+
+def planar_fields():
+    """The spaces and the stack of the series in `four_components`."""
+    mesh, tensors = skfem.MeshTri(), jn.Euclidean(2, 2)
+    spaces = {
+        "cell": fem.Space(mesh, tensors, 0),
+        "mean": fem.Global(tensors),
+        "node": fem.Space(mesh, tensors),
+        "vector": fem.Space(mesh, jn.Euclidean(2)),
+    }
+    shapes = {"cell": (2, 2, 2, 2), "mean": (2, 2, 2), "node": (2, 4, 2, 2), "vector": (2, 4, 2)}
+    return spaces, {name: np.ones(own).cumsum().reshape(own) for name, own in shapes.items()}
+
+
+def test_plane_tensors_have_nine_components(tmp_path):
+    spaces, stack = planar_fields()
+    fem.write_vtu(tmp_path / "x.pvd", spaces, stack)
+    seen = meshio.read(tmp_path / "x_0000.vtu")
+    for table in (seen.point_data["node"], seen.cell_data["cell"][0], seen.field_data["mean"]):
+        assert table[0].tolist() == [1, 2, 0, 3, 4, 0, 0, 0, 0]
+    assert_same(fem.read_vtu(tmp_path / "x.pvd", spaces), stack)
+
+    fem.write_vtu(tmp_path / "y.vtu", fem.Space(SQUARE, jn.Euclidean(3, 3)), np.ones((16, 3, 3)))
+    with pytest.raises(ValueError, match="9 entries"):
+        fem.read_vtu(tmp_path / "y.vtu", fem.Space(SQUARE, jn.Euclidean(2, 2)))
+
+
+def test_tensors_with_four_components_are_read():
+    """As an earlier `write_vtu` wrote them."""
+    (spaces, stack), folder = planar_fields(), Path(__file__).parent / "four_components"
+    assert meshio.read(folder / "run_0001.vtu").point_data["node"].shape == (4, 4)
+    assert_same(fem.read_vtu(folder / "run.pvd", spaces), stack)
+    last = {name: own[1] for name, own in stack.items()}
+    assert_same(fem.read_vtu(folder / "run_0001.vtu", spaces), last)
 
 
 def listed(path):

@@ -20,7 +20,7 @@ from ..meshes import CELL_TYPES, cell_nodes, coincidence, file_order, is_folded,
 from ._detect import content_of, parsing
 from ._errors import Refusal
 from ._input import beside
-from ._write import field_names
+from ._write import PLANAR, field_names
 from .vtk import Grid, read_collection, read_grid
 
 _OTHER_MESH = (
@@ -147,8 +147,9 @@ def _table(grid: Grid, kind: str, name: str) -> np.ndarray:
 
 def _shaped(table: np.ndarray, name: str, space: Any) -> np.ndarray:
     shape = space.manifold.shape
-    if shape == (2,) and table.shape[1] == 3 and not table[:, 2].any():
-        table = table[:, :2]
+    if shape in PLANAR and table.shape[1] == 3 ** len(shape):
+        in_plane = np.pad(np.ones(shape, bool), (0, 1)).ravel()
+        table = table if table[:, ~in_plane].any() else table[:, in_plane]
     if table.shape[1] != math.prod(shape):
         raise Refusal(
             f"has {table.shape[1]} entries in each value of {name!r}, but a point of "

@@ -14,6 +14,8 @@ from .._space import Space
 from ..meshes import CELL_TYPES, Nodes, cut_open, element, file_order, mapped, numbered
 from .vtk import Grid, write_collection, write_grid
 
+PLANAR = [(2,), (2, 2)]  # shapes that gain zeros: ParaView knows vectors and tensors only in space
+
 
 def write_vtu(
     path: str | os.PathLike[str], spaces: Any, x: Any, *, times: ArrayLike | None = None
@@ -140,8 +142,8 @@ def _unused(name: str, taken: Any) -> str:
 
 
 def _columns(values: np.ndarray) -> np.ndarray:
-    if values.shape[1:] == (2,):  # ParaView draws only vectors of three entries
-        return np.pad(values, ((0, 0), (0, 1)))
+    if values.shape[1:] in PLANAR:
+        values = np.pad(values, [(0, 0)] + [(0, 1)] * (values.ndim - 1))
     return values if values.ndim == 1 else values.reshape(len(values), -1)
 
 
