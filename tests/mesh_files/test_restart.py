@@ -177,6 +177,31 @@ def test_a_series(tmp_path):
         fem.read_vtu(path, spaces)
 
 
+def test_a_shorter_series_removes_only_what_the_longer_one_wrote(tmp_path):
+    spaces, path = {"time": fem.Space(SQUARE, REALS), "g": fem.Global(REALS)}, tmp_path / "r&d.pvd"
+
+    def write(path, *stack):
+        fem.write_vtu(path, spaces, {"time": np.zeros((*stack, 16)), "g": np.zeros(stack)})
+
+    def steps():
+        return sorted(int(own.stem[-4:]) for own in tmp_path.glob("r&d_*.vtu"))
+
+    write(path, 8)
+    (tmp_path / "r&d_0009.vtu").write_bytes((tmp_path / "r&d_0007.vtu").read_bytes())
+    (tmp_path / "r&d_0003.vtu").unlink()
+    (tmp_path / "r&d_0004.vtu").write_text("another program's")
+    write(tmp_path / "r&d_0005.vtu")
+    (tmp_path / "r&d_0006.vtu").rename(tmp_path / "kept.vtu")
+    path.write_text(path.read_text().replace("r&amp;d_0006", "kept"))
+    write(path, 2)
+    assert steps() == [0, 1, 4, 5, 9]
+    assert (tmp_path / "kept.vtu").exists()
+
+    path.write_text("<VTKFile")
+    write(path, 1)
+    assert steps() == [0, 1, 4, 5, 9]
+
+
 @pytest.mark.parametrize(
     ("name", "shape", "times", "message"),
     [

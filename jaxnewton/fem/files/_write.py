@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from .._forms import listed_spaces
 from .._space import Space
 from ..meshes import CELL_TYPES, Nodes, cut_open, element, file_order, mapped, numbered
-from .vtk import Grid, write_collection, write_grid
+from .vtk import Grid, member_of, remove_members, write_collection, write_grid
 
 PLANAR = [(2,), (2, 2)]  # shapes that gain zeros: ParaView knows vectors and tensors only in space
 
@@ -27,7 +27,8 @@ def write_vtu(
     back.
 
     If the path is `name.pvd`, x is a stack of states. They go to `name_0000.vtu` and so on, which
-    ParaView plays at the `times`: by default 0, 1, 2, …
+    ParaView plays at the `times`: by default 0, 1, 2, … The further members of an earlier, longer
+    series at that path are deleted.
     """
     path, listed = Path(path), listed_spaces(spaces)
     fields = dict(zip(field_names(spaces), jax.tree.leaves(spaces), strict=True))
@@ -59,11 +60,12 @@ def write_vtu(
     count = _length(fields, arrays)
     labels = np.arange(count, dtype=float) if times is None else np.asarray(times, float)
     clock = _clock(labels, count)
-    members = [path.with_name(f"{path.stem}_{step:04}.vtu") for step in range(count)]
+    members = [member_of(path, step) for step in range(count)]
     for step, member in enumerate(members):
         grid = grid_of([own[step] for own in arrays])
         grid.field_data[_unused("time", fields)] = labels[step, None]
         write_grid(member, grid)
+    remove_members(path, count)
     write_collection(path, members, clock)
 
 

@@ -1,5 +1,6 @@
 """ParaView's collections, .pvd: a list of files, each with its time."""
 
+import re
 from pathlib import Path
 from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 
@@ -7,6 +8,29 @@ import numpy as np
 
 from .._errors import Refusal, damaged
 from .._input import number, unmarked, xml
+
+# How a member begins, up to its time. Neither a single state nor another program's file does so.
+_MEMBER = re.compile(
+    rb'<VTKFile type="UnstructuredGrid" [^>]*>\s*<UnstructuredGrid>\s*<FieldData>'
+    rb'(\s*<DataArray [^<]*</DataArray>)*?\s*<DataArray type="Float64" Name="time_*" '
+    rb'format="binary" NumberOfTuples="1">[^<]*</DataArray>\s*</FieldData>'
+)
+
+
+def member_of(path: Path, step: int) -> Path:
+    return path.with_name(f"{path.stem}_{step:04}.vtu")
+
+
+def remove_members(path: Path, start: int) -> None:
+    """Delete, from the step `start` on, the files that the series now at `path` wrote itself."""
+    try:
+        names = [own.get("file") for own in xml(path.read_bytes()).iter("DataSet")]
+    except (FileNotFoundError, ValueError, LookupError):  # no series, or none that lists its files
+        return
+    for step, name in enumerate(names[start:], start):
+        member = member_of(path, step)
+        if name == member.name and member.is_file() and _MEMBER.match(member.read_bytes()):
+            member.unlink()
 
 
 def write_collection(path: Path, members: list[Path], times: np.ndarray) -> None:
