@@ -211,3 +211,22 @@ def test_groups_of_flac3d_count_through_all_blocks(tmp_path):
     mesh = read(tmp_path, "a.f3grid", text)
     assert_allclose(size(mesh, "zone:rock:1"), 1 / 6)
     assert_fixes(mesh, "face:left:1", lambda x, y, z: x == 0)
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("a.bdf", "GRID,1,,0.\nGRID,2,,1.\nGRID,2,,{}\nCROD,1,1,1,2\nENDDATA\n"),
+        (
+            "a.msh",
+            "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n3\n1 0 0 0\n2 1 0 0\n2 {} 0 0\n"
+            "$EndNodes\n$Elements\n1\n1 1 0 1 2\n$EndElements\n",
+        ),
+        ("a.node", "4 2 0 0\n1 0 0\n2 1 0\n2 {} 0\n3 0 2\n"),
+    ],
+)
+def test_a_node_may_repeat_only_at_its_place(tmp_path, name, text):
+    (tmp_path / "a.ele").write_text("1 3 0\n1 1 2 3\n")
+    assert_allclose(size(read(tmp_path, name, text.format(1.0))), 1)
+    with pytest.raises(ValueError, match=r"(node|GRID) 2 at different places.*renumber"):
+        read(tmp_path, name, text.format(3.0))

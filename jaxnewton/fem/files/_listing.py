@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..meshes import distinct
-from ._errors import damaged, unsupported
+from ._errors import Refusal, damaged, unsupported
 from ._shapes import SHAPES, SIZES
 
 
@@ -91,13 +91,25 @@ class Listing:
 
 
 class Labels:
-    """From the labels that a file gives its nodes or elements, to their positions."""
+    """From the labels that a file gives its nodes or elements, to their positions.
 
-    def __init__(self, labels: Any, what: str = "node") -> None:
+    Given the nodes' `points`, it refuses to look up a label that stands for two places.
+    """
+
+    def __init__(self, labels: Any, what: str = "node", points: Any = None) -> None:
         labels, self.what = np.asarray(labels, np.int64), what
         self.order = np.argsort(labels, kind="stable")
         self.sorted = labels[self.order]
         self.dense = len(labels) > 0 and bool((np.diff(self.sorted) == 1).all())
+        self.ambiguous = self.sorted[:0] if points is None else self._at_two_places(points)
+
+    def _at_two_places(self, points: np.ndarray) -> np.ndarray:
+        again = np.flatnonzero(np.diff(self.sorted) == 0)
+        if len(again) == 0:
+            return again
+        gaps = abs(points[self.order[again]] - points[self.order[again + 1]]).max(axis=1)
+        # Partitions and included files repeat nodes, perhaps with fewer digits.
+        return self.sorted[again[gaps > 1e-5 * np.ptp(points, axis=0).max()]]
 
     def find(self, labels: Any) -> np.ndarray:
         """Positions, or -1. Of two with one label, the later counts."""
@@ -115,6 +127,11 @@ class Labels:
         if (found < 0).any():
             missing = np.asarray(labels)[found < 0][0]
             raise damaged(f"it refers to {self.what} {missing}, which it does not have")
+        if len(self.ambiguous) and len(used := np.intersect1d(labels, self.ambiguous)):
+            raise Refusal(
+                f"has two lines that put {self.what} {used[0]} at different places. If it joins "
+                "several parts, renumber them so that no two share a number"
+            )
         return found
 
 

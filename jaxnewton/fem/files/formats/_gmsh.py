@@ -239,8 +239,9 @@ class _Reader:
         listing = self.listing
         if not self.nodes:
             raise Refusal("has no $Nodes: it is truncated, or was saved before meshing")
-        labels = Labels(np.concatenate([tags.ravel() for tags, _ in self.nodes]))
         listing.points = np.vstack([points for _, points in self.nodes])
+        node_tags = np.concatenate([tags.ravel() for tags, _ in self.nodes])
+        labels = Labels(node_tags, points=listing.points)
         element_tags = np.zeros(listing.count, int)
         for kind, tags, nodes, own in self.elements:
             shape = _TYPES[kind][0]

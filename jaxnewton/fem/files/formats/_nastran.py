@@ -61,7 +61,8 @@ def read_nastran(content: bytes, path: Path) -> Listing:
             listing.count += 1
         elif name.startswith(b"C") and not name.startswith(b"CORD"):
             left_out.add(decoded(name))
-    listing.points, known = np.array(points).reshape(-1, 3), Labels(labels)
+    listing.points = np.array(points).reshape(-1, 3)
+    known = Labels(labels, "GRID", listing.points)
     for (name, size), listed in elements.items():
         rows, shape = np.array(listed), _CARDS[name][0]
         given = rows[:, 2:]

@@ -18,7 +18,7 @@ def read_tetgen(content: bytes, path: Path) -> Listing:
 
     (dim, *_), rows = _counted(file(".node"))
     nodes = table(rows, 1 + dim)
-    listing, labels = Listing(nodes[:, 1:]), Labels(whole(nodes[:, 0]))
+    listing, labels = Listing(nodes[:, 1:]), Labels(whole(nodes[:, 0]), points=nodes[:, 1:])
     (size, attributes, *_), rows = _counted(file(".ele"))
     cells = table(rows, 1 + size + attributes)
     shape = "triangle" if size in (3, 6) else "tetra"
