@@ -86,6 +86,8 @@ def _reader(head: bytes, suffix: str) -> Reader:
         rb"\s*(#.*\n\s*)*(\d+\s+){5}", head
     ):  # AVS's, as deal.II names it
         return formats.read_with_meshio
+    if suffix == ".dat" and re.search(rb"(?im)^ *(CEND\b|BEGIN +BULK|GRID[*, ] *,? *\d)", head):
+        return formats.read_nastran  # which shares this suffix with Tecplot
     for suffixes, reader in _BY_SUFFIX.items():
         if suffix in suffixes.split():
             return reader

@@ -1,16 +1,17 @@
-"""Nastran's bulk data, in small, large and free fields."""
+"""Nastran's bulk data: the nodes and elements that its cards define."""
 
+import itertools
 import re
 from collections import defaultdict
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from .._errors import truncated, unsupported
-from .._input import decoded, included, number
+from .._errors import unsupported
+from .._input import decoded, number
 from .._listing import Labels, Listing
 from .._shapes import SIZES, by_position, in_vtk_order
+from ._nastran_cards import Card, bulk_data, cards
 
 # The shape of each card, and the most nodes that it has.
 _CARDS = {
@@ -29,6 +30,8 @@ _CARDS = {
     ]
     for name in names.split()
 }
+_GEOMETRY = {b"GRID", *_CARDS}
+_FLATTEN = "Export the model from your preprocessor as one part, with every GRID and element"
 _BETWEEN = {
     "wedge": "01 12 20 03 14 25 34 45 53",
     "hexahedron": "01 12 23 30 04 15 26 37 45 56 67 74",
@@ -36,15 +39,14 @@ _BETWEEN = {
 
 
 def read_nastran(content: bytes, path: Path) -> Listing:
-    content = included(content, path, rb"(?i:include) +'?([^'\n]+)'?", rb"\$")
-    bulk, end, _ = re.split(rb"BEGIN +BULK", content.upper(), maxsplit=1)[-1].partition(b"ENDDATA")
-    if not end:
-        raise truncated("it has no ENDDATA")
     labels, points, listing = [], [], Listing()
     elements, left_out = defaultdict(list), set()
-    for name, fields in _cards(bulk):
+    for name, fields in _model(content, path, listing):
         if name in (b"GRID", b"GRDSET") and int(fields[1] or 0):
-            raise unsupported("nodes in a local coordinate system")
+            raise unsupported(
+                "nodes in a local coordinate system",
+                "Export the Nastran model with all GRIDs in the basic system",
+            )
         if name == b"GRID":
             labels.append(int(fields[0]))
             points.append([_real(own) for own in fields[2:5]])
@@ -81,28 +83,29 @@ def read_nastran(content: bytes, path: Path) -> Listing:
     return listing
 
 
-def _cards(bulk: bytes) -> Iterator[tuple[bytes, list[bytes]]]:
-    """Each card's name, and its fields with those of its continuations."""
-    name, fields = b"", list[bytes]()
-    for line in bulk.expandtabs(8).split(b"\n"):
-        if not line.strip():
-            continue
-        free = line.split(b",") if b"," in line else None
-        head = (free[0] if free else line[:8]).strip()
-        width = 16 if b"*" in head else 8
-        if free is None:
-            own = [line[at : at + width].strip() for at in range(8, 72, width)]
-        else:
-            own = [field.strip() for field in free[1:]]
-            if re.fullmatch(rb"[+*][^.]*|", own[-1]):  # a continuation's mark
-                own.pop()
-            own += [b""] * (64 // width - len(own))
-        if head[:1].isalpha():
-            yield name, fields
-            name, fields = head.rstrip(b"*_ "), own
-        else:
-            fields += own
-    yield name, fields
+def _model(content: bytes, path: Path, listing: Listing) -> list[Card]:
+    """The cards of the one part that has elements. Each part has its own numbers and place."""
+    parts, rest = bulk_data(content, path)
+    if any(name in _CARDS for name, _ in cards(rest, ())):
+        listing.warnings.append("has elements after ENDDATA, which are left out")
+    found = {line: list(cards(text, _GEOMETRY)) for line, text in parts.items()}
+    for name, fields in itertools.chain(*found.values()):
+        if _makes_cells(name, fields):
+            line = decoded(b",".join([name, *fields]).rstrip(b","))
+            raise unsupported(f"the line {line!r}, by which Nastran makes or moves cells", _FLATTEN)
+    meshed = [line for line, own in found.items() if any(name in _CARDS for name, _ in own)]
+    if len(meshed) > 1:
+        line = decoded(meshed[1])
+        raise unsupported(f"Nastran's superelements or modules, from the line {line!r}", _FLATTEN)
+    return found[meshed[0]] if meshed else list(itertools.chain(*found.values()))
+
+
+def _makes_cells(name: bytes, fields: list[bytes]) -> bool:
+    if name == b"SEBULK":
+        return fields[1] in (b"REPEAT", b"MIRROR")
+    if name == b"CSUPER":  # an image of a primary superelement, or else only matrices
+        return fields[1] not in (b"", b"0")
+    return name in (b"SELOC", b"SEMPLN", b"CGEN", b"GRIDG")
 
 
 def _real(field: bytes) -> float:
