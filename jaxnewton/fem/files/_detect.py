@@ -27,6 +27,7 @@ _BY_SUFFIX: dict[str, Reader] = {
     ".inp": formats.read_abaqus,
     ".bdf .nas .fem": formats.read_nastran,
     ".mesh .meshb": formats.read_medit,
+    ".vol": formats.read_netgen,
     ".su2": formats.read_su2,
     ".node .ele": formats.read_tetgen,
     ".e .exo .ex2 .exii .g .gen": formats.read_exodus,

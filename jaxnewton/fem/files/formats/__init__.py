@@ -7,6 +7,7 @@ from ._med import read_med
 from ._medit import read_medit
 from ._meshio import THROUGH_MESHIO, read_with_meshio
 from ._nastran import read_nastran
+from ._netgen import read_netgen
 from ._su2 import read_su2
 from ._tetgen import read_tetgen
 from ._xdmf import read_xdmf
@@ -19,6 +20,7 @@ __all__ = [
     "read_med",
     "read_medit",
     "read_nastran",
+    "read_netgen",
     "read_su2",
     "read_tetgen",
     "read_with_meshio",
