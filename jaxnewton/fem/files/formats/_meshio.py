@@ -11,34 +11,45 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import Refusal, damaged, required, too_few, truncated, unknown_format, unsupported
-from .._input import decoded, lines, text, xml
+from .._input import decoded, lines, numbers, text, xml
 from .._listing import Listing
-from .._shapes import SIZES
+from .._shapes import SIZES, by_position
+from ._meshio_limits import misread
 
 
 class _Format(NamedTuple):
     name: str  # in meshio
+    title: str
+    convert: str
     counts: bytes = b""  # a pattern whose groups hold counts
     ending: bytes = b""  # a pattern that the end of a whole file has
 
 
-_TECPLOT = _Format("tecplot", rb"(?i)\b(?:N|E|NODES|ELEMENTS) *= *(\d+)")
-_PERMAS = _Format("permas", ending=rb"\$FIN\s*\Z")
+_PARAVIEW = "Open it in ParaView, apply Merge Blocks, and save it as .vtu"
+_EXPORT = "Export the mesh from the program that made it as .inp, .bdf or .vtu"
+_TECPLOT = _Format("tecplot", "Tecplot", _PARAVIEW, rb"(?i)\b(?:N|E|NODES|ELEMENTS) *= *(\d+)")
+_PERMAS = _Format("permas", "PERMAS", _EXPORT, ending=rb"\$FIN\s*\Z")
 THROUGH_MESHIO = {
-    ".msh": _Format("ansys", ending=rb"\)\s*(End of Binary Section +\d+\))?\s*\Z"),
-    ".avs": _Format("avsucd", rb"\A(?:#.*\n)*([\d ]+)"),
-    ".cgns": _Format("cgns"),
-    ".xml": _Format("dolfin-xml", rb'size="(\d+)"'),
-    ".f3grid": _Format("flac3d"),
-    ".h5m": _Format("h5m"),
-    ".hmf": _Format("hmf"),
-    ".mdpa": _Format("mdpa", ending=rb"End \w+\s*\Z"),
-    ".vol": _Format("netgen", rb"(?:points|elements|segments)\w*\n(\d+)\n", rb"\nendmesh"),
+    ".msh": _Format(
+        "ansys",
+        "ANSYS Fluent",
+        "Save it from Fluent as .cas, open that in ParaView, and save it as .vtu",
+        ending=rb"\)\s*(End of Binary Section +\d+\))?\s*\Z",
+    ),
+    ".avs": _Format("avsucd", "AVS UCD", _PARAVIEW, rb"\A(?:#.*\n)*([\d ]+)"),
+    ".cgns": _Format("cgns", "CGNS", "Open it in Gmsh, and save it as .msh"),
+    ".xml": _Format("dolfin-xml", "DOLFIN", "Write it with XDMFFile", rb'size="(\d+)"'),
+    ".f3grid": _Format("flac3d", "FLAC3D", _EXPORT),
+    ".h5m": _Format("h5m", "MOAB", "Convert it with mbconvert mesh.h5m mesh.vtk"),
+    ".hmf": _Format("hmf", "HMF", _EXPORT),
+    ".mdpa": _Format(
+        "mdpa", "Kratos", "Write it as .vtk with Kratos's VtkOutput", ending=rb"End \w+\s*\Z"
+    ),
     ".post": _PERMAS,
     ".dato": _PERMAS,
     ".dat": _TECPLOT,
     ".tec": _TECPLOT,
-    ".ugrid": _Format("ugrid", rb"\A((?:\d+\s+){7})"),
+    ".ugrid": _Format("ugrid", "UGRID", _EXPORT, rb"\A((?:\d+\s+){7})"),
 }
 _IN_HDF5 = ("cgns", "h5m", "hmf")
 # meshio puts these in PERMAS's node order when it writes, but not back when it reads.
@@ -57,6 +68,8 @@ def read_with_meshio(content: bytes, path: Path) -> Listing:
         required("h5py")
     content = _checked(content, form)
     try:
+        if what := misread(form.name, content):
+            raise _refusal(form, what)
         with (
             contextlib.redirect_stderr(said),
             contextlib.redirect_stdout(said),
@@ -68,36 +81,36 @@ def read_with_meshio(content: bytes, path: Path) -> Listing:
     except (Exception, SystemExit) as error:  # meshio exits on a file that it cannot parse
         cause = " ".join(said.getvalue().split()) if isinstance(error, SystemExit) else repr(error)
         raise Refusal(
-            f"is truncated, or has something that meshio's {form.name} reader lacks: {cause:.200}"
+            f"is truncated, or has something that meshio's reader of {form.title} lacks: "
+            f"{cause:.200}. {form.convert}"
         ) from error
     has_faces = form.name == "ansys" and re.search(rb"\((20|30)?13 *\(", content)
     if has_faces and not any(own.dim == raw.points.shape[1] for own in raw.cells):
-        raise unsupported("cells that are given only by their faces, as Fluent does")
+        raise _refusal(form, "cells that are given only by their faces")
+    if form.name == "ugrid" and b"\0" not in content:  # meshio rounds text to single precision
+        end = 7 + raw.points.size
+        raw.points = numbers(b" ".join(content.split(None, end)[7:end])).reshape(-1, 3)
     _fill(listing, raw, form.name)
     if warning := " ".join(said.getvalue().split()):
         listing.warnings.append(f"makes meshio say: {warning.rstrip('.')}")
     return listing
 
 
+def _refusal(form: _Format, what: str) -> Refusal:
+    return unsupported(f"the format of {form.title} with {what}", form.convert)
+
+
 def _checked(content: bytes, form: _Format) -> bytes:
     """Text as meshio expects it, if it can be whole."""
     is_binary = form.name in _IN_HDF5 or b"\0" in text(content)
     if not is_binary:
-        content = decoded(b"\n".join(lines(text(content)))).encode() + b"\n"
+        comment = b"//" if form.name == "mdpa" else None
+        content = decoded(b"\n".join(lines(text(content, comment)))).encode() + b"\n"
     if form.ending and not re.search(form.ending, content):
         raise truncated("its end is missing")
     counts = b" ".join(re.findall(form.counts, content)) if form.counts else b""
     if (most := max(map(int, counts.split()), default=0)) > len(content):
         raise too_few(most, "nodes or elements")
-    if form.name == "tecplot" and len(re.findall(rb"(?im)^ZONE\b", content)) > 1:
-        raise unsupported("several zones")
-    if form.name == "mdpa":  # meshio takes a node's place for its label
-        listed = re.findall(rb"(?s)Begin Nodes[^\n]*\n(.*?)End Nodes", content)
-        labels = [int(row.split()[0]) for own in listed for row in lines(text(own, b"//"))]
-        if len(listed) > 1 or labels != list(range(1, len(labels) + 1)):
-            raise unsupported("nodes that are not numbered 1, 2, 3 and so on in one block")
-    if form.name == "cgns" and b"CGNSLibraryVersion" in content:
-        raise unsupported("the standard's CGNS, not meshio's", "Save it as .msh or .vtu")
     if form.name == "avsucd":  # meshio fails on the fields of several blocks, and none is needed
         content = re.sub(rb"\A((?:#.*\n)*\d+\s+\d+).*", rb"\1 0 0 0", content)
     if form.name == "dolfin-xml":
@@ -107,6 +120,8 @@ def _checked(content: bytes, form: _Format) -> bytes:
         for part in (*root.findall("mesh/vertices"), *root.findall("mesh/cells")):
             if len(part) < int(part.attrib["size"]):
                 raise too_few(int(part.attrib["size"]), part.tag)
+            if sorted(int(own.attrib["index"]) for own in part) != list(range(len(part))):
+                raise damaged(f"its {part.tag} do not have each index once")
     return content
 
 
@@ -138,11 +153,13 @@ def _read(content: bytes, name: str, path: Path, listing: Listing) -> Any:
 
 def _copy_dolfin_tags(path: Path, copy: Path, listing: Listing) -> None:
     """Tags are in files beside the mesh. Those of facets count in an order that only DOLFIN has."""
-    cells = xml(copy.read_bytes()).findall("mesh/cells")[0].attrib["size"]
+    cells = xml(copy.read_bytes()).findall("mesh/cells")[0]
+    dim = 3 if cells[0].tag == "tetrahedron" else 2  # meshio gives a surface's tags 3
+    of_cells = rf'<mesh_function(?=[^>]*dim="[{dim}-3]")[^>]*size="{cells.attrib["size"]}"'.encode()
     for other in path.parent.iterdir():
         if other.name.startswith(f"{path.stem}_") and other.suffix == ".xml":
             tags = other.read_bytes()
-            if re.search(rf'<mesh_function[^>]*size="{cells}"'.encode(), tags):
+            if re.search(of_cells, tags):
                 copy.with_name(copy.stem + other.name.removeprefix(path.stem)).write_bytes(tags)
             elif b"<mesh_function" in tags:
                 listing.warnings.append(f"has {other.name} beside it, which is left out")
@@ -152,8 +169,10 @@ def _fill(listing: Listing, raw: Any, name: str) -> None:
     listing.points, blocks = raw.points, []
     for block in raw.cells:
         shape, nodes = block.type.rstrip("0123456789"), np.asarray(block.data)
-        if name == "tecplot" and nodes.shape[1] != min(SIZES[shape]):
-            raise damaged(f"its {shape} cells have {nodes.shape[1]} nodes")
+        if shape in SIZES and nodes.shape[1] != int(block.type[len(shape) :] or min(SIZES[shape])):
+            raise damaged(f"its {block.type} cells have {nodes.shape[1]} nodes")
+        if name == "mdpa":  # meshio leaves quadratic hexahedra in Kratos's order
+            nodes = by_position(shape, nodes, raw.points)
         if name == "permas" and block.type in _PERMAS_ORDERS:
             nodes = nodes[:, np.argsort(_PERMAS_ORDERS[block.type])]
         blocks.append(listing.add(shape, nodes))
@@ -164,6 +183,8 @@ def _fill(listing: Listing, raw: Any, name: str) -> None:
         for own, members in zip(blocks, parts, strict=False):
             if members is not None:  # FLAC3D's count through all blocks
                 members = np.asarray(members, int)
+                if (members < 0).any():
+                    raise damaged(f"its group {key!r} has elements that it does not have")
                 listing.groups[key].append(members if name == "flac3d" else own[members])
     for key, members in raw.point_sets.items():
         listing.node_sets[key].append(np.asarray(members, int))
