@@ -63,8 +63,8 @@ def weak_form(
 
     `integrand` may also be an `Integral`, or a list of both kinds. `spaces` is a `Space`, or a dict
     of spaces and `Global`s. `quadrature` is a polynomial order, by default twice the degree; or
-    "nodal", for the rule whose points are the nodes. `transport` and `bundle` are those of
-    `Problem`.
+    "nodal", for the rule whose points are the nodes, and on quadratic simplices the centre too.
+    `transport` and `bundle` are those of `Problem`.
     """
     terms = _terms(integrand, spaces, quadrature, WeakFormCell)
     return Problem(

@@ -21,7 +21,8 @@ from ._mesh import (
 )
 from ._node_sets import in_node_set, on_facets
 from ._periodic import Nodes, as_shifts, joined, numbered, own_shifts
-from ._reference import CELL_TYPES, element, facet_frames, file_order, quadrature_rule, tabulate
+from ._quadrature import quadrature_rule
+from ._reference import CELL_TYPES, element, facet_frames, file_order, tabulate
 from ._rows import distinct, find, union
 from ._seams import seams
 

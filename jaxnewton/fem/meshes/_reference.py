@@ -1,11 +1,10 @@
-"""Reference cells: shape functions, quadrature, and the node orders of mesh files."""
+"""Reference cells: shape functions, facets, and the node orders of mesh files."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 import skfem
 from skfem import refdom
-from skfem.quadrature import get_quadrature
 
 
 class CellType(NamedTuple):
@@ -77,24 +76,6 @@ def tabulate(shape_functions: Any, points: np.ndarray) -> tuple[np.ndarray, np.n
     values, gradients = (np.where(abs(a) < 1e-13, 0.0, a) for a in (values, gradients))
     rows = points.shape[:-1]
     return values.reshape(*rows, len(tables)), gradients.reshape(*rows, *gradients.shape[1:])
-
-
-def quadrature_rule(cell: Any, quadrature: Any, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points (count, dim) and weights."""
-    is_order = isinstance(quadrature, int | np.integer) and quadrature >= 0
-    if not is_order and quadrature != "nodal":
-        raise ValueError(f'quadrature is a polynomial order or "nodal", not {quadrature!r}.')
-    if cell is refdom.RefPoint:
-        return np.zeros((1, 0)), np.ones(1)
-    try:
-        points, weights = get_quadrature(cell, int(quadrature) if is_order else degree + 1)
-    except NotImplementedError:
-        raise ValueError(f"scikit-fem has no rule of order {quadrature} on these cells.") from None
-    if is_order:
-        return points.T, weights
-    nodal = element(cell, degree)
-    weights = np.round(weights @ tabulate(nodal, points.T)[0], 15)
-    return nodal.doflocs[weights != 0], weights[weights != 0]
 
 
 def facet_frames(cell: Any) -> tuple[np.ndarray, np.ndarray]:
