@@ -129,3 +129,9 @@ One.tip, Two.30
 def test_refusals(tmp_path, text, message):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, "a.inp", text)
+
+
+def test_a_node_that_is_defined_again_gets_a_warning(tmp_path):
+    text = "*Node\n1,0,0\n2,1,0\n3,0,1\n*Element,type=CPS3\n1,1,2,3\n*Node\n2,4,0\n"
+    with pytest.warns(UserWarning, match="node 2 at different places"):
+        assert size(read(tmp_path, "a.inp", text)) == pytest.approx(2)

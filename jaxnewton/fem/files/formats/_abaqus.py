@@ -237,6 +237,15 @@ class _Reader:
     def finished(self) -> Listing:
         listing, names = self.listing, self.names
         listing.points, listing.ignore_case = np.vstack(self.points), True
+        for scope in (self.model, *self.instances.values()):
+            if scope.parts["nset"]:
+                labels, nodes = map(np.concatenate, zip(*scope.parts["nset"], strict=True))
+                # A deck may move a node by defining it again, but joined decks lose cells so.
+                if len(moved := Labels(labels, points=listing.points[nodes]).ambiguous):
+                    listing.warnings.append(
+                        f"puts node {moved[0]} at different places, of which the last counts. If "
+                        "it joins several parts, renumber them"
+                    )
         for kind in ("nset", "elset", "surface"):
             target = listing.node_sets if kind == "nset" else listing.groups
             for instance, scope in [("", self.model), *self.instances.items()]:
