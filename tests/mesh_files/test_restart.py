@@ -1,6 +1,7 @@
 """Series of VTU files, and nodal values read back."""
 
 import dataclasses
+from pathlib import Path
 from xml.etree import ElementTree
 
 import meshio
@@ -116,6 +117,41 @@ def test_global_unknowns_are_field_data(tmp_path):
     assert fem.read_mesh(tmp_path / "x_0001.vtu").nelements == 18
 
 
+def planar_fields():
+    """The spaces and the stack of the series in `four_components`."""
+    mesh, tensors = skfem.MeshTri(), jn.Euclidean(2, 2)
+    spaces = {
+        "cell": fem.Space(mesh, tensors, 0),
+        "mean": fem.Global(tensors),
+        "node": fem.Space(mesh, tensors),
+        "vector": fem.Space(mesh, jn.Euclidean(2)),
+    }
+    shapes = {"cell": (2, 2, 2, 2), "mean": (2, 2, 2), "node": (2, 4, 2, 2), "vector": (2, 4, 2)}
+    return spaces, {name: np.ones(own).cumsum().reshape(own) for name, own in shapes.items()}
+
+
+def test_plane_tensors_have_nine_components(tmp_path):
+    spaces, stack = planar_fields()
+    fem.write_vtu(tmp_path / "x.pvd", spaces, stack)
+    seen = meshio.read(tmp_path / "x_0000.vtu")
+    for table in (seen.point_data["node"], seen.cell_data["cell"][0], seen.field_data["mean"]):
+        assert table[0].tolist() == [1, 2, 0, 3, 4, 0, 0, 0, 0]
+    assert_same(fem.read_vtu(tmp_path / "x.pvd", spaces), stack)
+
+    fem.write_vtu(tmp_path / "y.vtu", fem.Space(SQUARE, jn.Euclidean(3, 3)), np.ones((16, 3, 3)))
+    with pytest.raises(ValueError, match="9 entries"):
+        fem.read_vtu(tmp_path / "y.vtu", fem.Space(SQUARE, jn.Euclidean(2, 2)))
+
+
+def test_tensors_with_four_components_are_read():
+    """As an earlier `write_vtu` wrote them."""
+    (spaces, stack), folder = planar_fields(), Path(__file__).parent / "four_components"
+    assert meshio.read(folder / "run_0001.vtu").point_data["node"].shape == (4, 4)
+    assert_same(fem.read_vtu(folder / "run.pvd", spaces), stack)
+    last = {name: own[1] for name, own in stack.items()}
+    assert_same(fem.read_vtu(folder / "run_0001.vtu", spaces), last)
+
+
 def listed(path):
     sets = ElementTree.parse(path).iterfind("Collection/DataSet")
     return {own.get("file"): float(own.get("timestep")) for own in sets}
@@ -139,6 +175,31 @@ def test_a_series(tmp_path):
     (tmp_path / "r&d_0001.vtu").unlink()
     with pytest.raises(ValueError, match=r"0001\.vtu, which is missing"):
         fem.read_vtu(path, spaces)
+
+
+def test_a_shorter_series_removes_only_what_the_longer_one_wrote(tmp_path):
+    spaces, path = {"time": fem.Space(SQUARE, REALS), "g": fem.Global(REALS)}, tmp_path / "r&d.pvd"
+
+    def write(path, *stack):
+        fem.write_vtu(path, spaces, {"time": np.zeros((*stack, 16)), "g": np.zeros(stack)})
+
+    def steps():
+        return sorted(int(own.stem[-4:]) for own in tmp_path.glob("r&d_*.vtu"))
+
+    write(path, 8)
+    (tmp_path / "r&d_0009.vtu").write_bytes((tmp_path / "r&d_0007.vtu").read_bytes())
+    (tmp_path / "r&d_0003.vtu").unlink()
+    (tmp_path / "r&d_0004.vtu").write_text("another program's")
+    write(tmp_path / "r&d_0005.vtu")
+    (tmp_path / "r&d_0006.vtu").rename(tmp_path / "kept.vtu")
+    path.write_text(path.read_text().replace("r&amp;d_0006", "kept"))
+    write(path, 2)
+    assert steps() == [0, 1, 4, 5, 9]
+    assert (tmp_path / "kept.vtu").exists()
+
+    path.write_text("<VTKFile")
+    write(path, 1)
+    assert steps() == [0, 1, 4, 5, 9]
 
 
 @pytest.mark.parametrize(

@@ -27,6 +27,7 @@ _BY_SUFFIX: dict[str, Reader] = {
     ".inp": formats.read_abaqus,
     ".bdf .nas .fem": formats.read_nastran,
     ".mesh .meshb": formats.read_medit,
+    ".vol": formats.read_netgen,
     ".su2": formats.read_su2,
     ".node .ele": formats.read_tetgen,
     ".e .exo .ex2 .exii .g .gen": formats.read_exodus,
@@ -86,6 +87,8 @@ def _reader(head: bytes, suffix: str) -> Reader:
         rb"\s*(#.*\n\s*)*(\d+\s+){5}", head
     ):  # AVS's, as deal.II names it
         return formats.read_with_meshio
+    if suffix == ".dat" and re.search(rb"(?im)^ *(CEND\b|BEGIN +BULK|GRID[*, ] *,? *\d)", head):
+        return formats.read_nastran  # which shares this suffix with Tecplot
     for suffixes, reader in _BY_SUFFIX.items():
         if suffix in suffixes.split():
             return reader
