@@ -58,7 +58,7 @@ def test_each_step_under_both_drivers(damping):
     }
     compiled = jax.jit(lambda x: jn.solve(PROBLEM, x, **options))
     damped = 0
-    for start in range(8):
+    for start in range(30):
         x = np.random.default_rng(start).normal(size=4)
         x, seen = x / np.linalg.norm(x), []
         # Shorter steps are round-off. Longer ones meet a singular matrix, and our safeguards.
