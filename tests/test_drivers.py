@@ -75,7 +75,7 @@ def test_a_piece_is_optimised_at_the_same_call_in_every_run(compilations):
         assert_allclose(one(x), 1, rtol=1e-15)
         counts.append(len(compilations))
     assert counts[-1] - counts[5] == 1
-    assert counts[-1] == counts[60]
+    assert counts[-1] == counts[70]
 
 
 def test_every_call_shares_the_pieces(compilations):

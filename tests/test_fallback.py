@@ -22,7 +22,7 @@ def test_the_fallback_is_compiled_only_when_it_is_needed(compilations, capfd):
     jax.effects_barrier()
     capfd.readouterr()
     solution = jn.solve(problem, np.full(10, 0.5), verbose=True)
-    assert len(compilations) == before + 2  # round-off, and the transposed product
+    assert len(compilations) == before + 1  # the measure of round-off
     assert_allclose(hard_starts.brown_almost_linear(solution.value), 0, atol=1e-14)
 
     jax.effects_barrier()

@@ -10,7 +10,19 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..drivers import Static, choose, detached, each, is_eager, loop, piece, scan, when, xp
+from ..drivers import (
+    Static,
+    choose,
+    compile_ahead,
+    detached,
+    each,
+    is_eager,
+    loop,
+    piece,
+    scan,
+    when,
+    xp,
+)
 from ..linalg import LinearSolver
 from ..newton import (
     BAD_INPUT,
@@ -37,6 +49,7 @@ from ..newton import (
 from ..system import Domain, Equations, Points, Problem, System, lists_as_arrays, prepare
 from ._stride import Knot, compare, length, never_turns, room_to_fold
 
+_USUAL_STRIDES = 3  # to an entry
 _SHORT_STRIDE = 1 / 200  # of the way between two entries
 
 
@@ -82,8 +95,9 @@ def follow_path(
     path = [own if _varies(own) else None for own in numbers]
     options = make_options(prepared, rtol, atol, max_steps, norm, verbose)
     settings = papers_method(damping), Static(2.0**-max_halvings)
+    solves = _USUAL_STRIDES * lengths.pop()
     inputs = prepared.x, prepared.args, path
-    solution = drive_solver(_path, prepared.system, options, *inputs, *settings)
+    solution = drive_solver(_path, prepared.system, options, *inputs, *settings, solves=solves)
     return raise_on_failure(solution) if throw else solution
 
 
@@ -107,6 +121,8 @@ def _path(
     shortest: Static,
 ) -> Solution:
     start = system.domain.points(x0)
+    if is_eager():
+        _compile_ahead(system, start, first)
 
     def differentiable(entry: tuple[Any, End]) -> Points:
         return with_derivatives(Inputs(system, start, _args_at(first, entry[0])), entry[1])
@@ -116,6 +132,13 @@ def _path(
     )
     x = ends.x if is_eager() else each(differentiable, (path, ends))
     return make_solution(system.domain, ends._replace(x=x), covered)
+
+
+def _compile_ahead(system: System, x: Points, args: list[Array]) -> None:
+    system.compile_ahead(x, args)
+    compile_ahead(Domain.tangent, system.domain, x, system.domain.zero())
+    compile_ahead(Domain.coordinates, system.domain, x, x)
+    compile_ahead(_pull, system, x, args, [None if _is_discrete(a) else a for a in args])
 
 
 def _args_at(first: list[Array], varying: list[Array | None]) -> list[Array]:

@@ -6,7 +6,19 @@ over compiled `piece`s. `drive` runs it in Python and NumPy, or traces it into o
 
 from ._arguments import Module, Static
 from ._closures import closure_piece
-from ._control import blank, choose, each, loop, may_run, put, repeat, scan, unless_left_out, when
+from ._control import (
+    blank,
+    choose,
+    decided,
+    each,
+    loop,
+    may_run,
+    put,
+    repeat,
+    scan,
+    unless_left_out,
+    when,
+)
 from ._drive import as_the_caller, drive
 from ._programs import announcing, compile_ahead, compiled, numpy_piece, piece
 from ._tracing import detached, full_precision, is_eager, xp
@@ -21,6 +33,7 @@ __all__ = [
     "closure_piece",
     "compile_ahead",
     "compiled",
+    "decided",
     "detached",
     "drive",
     "each",

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..xla import fused
 from ._profile import PROFILE, current_guards, with_guards
 from ._tracing import is_eager
 
@@ -29,10 +30,12 @@ def when(condition: Any, function: Callable[[], T], otherwise: Any) -> T:
     if is_eager():
         return function()
 
+    condition = jnp.asarray(condition)
+
     def trace(hit: Any, inner: Any) -> Any:
         return lax.cond(
-            _for_any_member(jnp.asarray(condition)),
-            lambda: inner(hit, lambda: choose(condition, function(), otherwise)),
+            _for_any_member(condition),
+            lambda: inner(hit, lambda: choose(_for_this_member(condition), function(), otherwise)),
             lambda: (hit, otherwise),
         )
 
@@ -64,6 +67,17 @@ def _for_any_member(condition: Array) -> Array:
 @_for_any_member.def_vmap
 def _over_members(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
     return _for_any_member(condition.any()), False
+
+
+@jax.custom_batching.custom_vmap
+def _for_this_member(condition: Array) -> Array:
+    """Within the branch. Without a batch it is a constant, so XLA compiles no choice."""
+    return jnp.array(True)
+
+
+@_for_this_member.def_vmap
+def _by_member(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
+    return condition, batched[0]
 
 
 def unless_left_out(whole: Callable[[], T], usual: Callable[[], tuple[T, Array]]) -> T:
@@ -121,6 +135,11 @@ def scan(step: Callable[[T, Any], tuple[T, Any]], state: T, rows: Any) -> tuple[
 def each(function: Callable[[Any], Any], rows: Any) -> Any:
     """`lax.map`. In a program the function is compiled once, however many rows there are."""
     return scan(lambda _, row: (None, function(row)), None, rows)[1]
+
+
+def decided(function: Callable[[], T]) -> T:
+    """`function()`, which only decides among a few scalars. A program holds it as one kernel."""
+    return function() if is_eager() else fused(function, by_member=False)
 
 
 def blank(tree: T) -> T:

@@ -37,11 +37,13 @@ class Size(NamedTuple):
         """What it costs to call it from Python, and to go on with its results in NumPy."""
         return _CALL_FROM_PYTHON + _ENTRY_IN_PYTHON * self.largest
 
-    def calls_before_optimising(self, in_numpy: bool) -> float:
-        """Those that pay for it; or none, if a single solve would pay for the longer wait."""
+    def calls_before_optimising(self, solves: float, in_numpy: bool = False) -> float:
+        """Those that pay for it; or none, if so many solves would pay for the longer wait."""
         price = _COMPILING + _COMPILING_AN_OPERATION * self.operations
         calls = price / (_UNOPTIMISED_ENTRY * max(self.work, 1))
-        return 0 if calls * (1 if in_numpy else _SAVED_IN_COMPILING) < _USUAL_CALLS else calls
+        return (
+            0 if calls * (1 if in_numpy else _SAVED_IN_COMPILING) < solves * _USUAL_CALLS else calls
+        )
 
 
 def is_worth_a_loop(spent: float, pieces: Iterable[Size], branches: int) -> bool:

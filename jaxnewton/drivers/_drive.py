@@ -23,12 +23,13 @@ def drive(
     *arguments: Any,
     needs_python: bool = False,
     patience: float = 1,
+    solves: float = 1,
 ) -> Any:
     """`function(*arguments)`, as JAX arrays.
 
     Under a transform, and on other devices than the one CPU, it is one compiled program. Otherwise
     it runs in Python, until that has cost enough to compile the branches that were taken; or
-    `patience` times as much.
+    `patience` times as much. `solves` tells about how many the function makes.
     """
     if not is_eager():
         return compiled(function)(*arguments)
@@ -37,7 +38,7 @@ def drive(
     leaves, signature = flatten(arguments)
     if not _is_on_the_host(leaves):
         return compiled(function)(*arguments)
-    return _driver(function, signature)(arguments, leaves, patience)
+    return _driver(function, signature)(arguments, leaves, patience, solves)
 
 
 def _is_on_the_host(leaves: Sequence[Any]) -> bool:
@@ -72,8 +73,11 @@ class _Driver:
         self._function, self._signature, self._profile = function, signature, Profile()
         self._guarded: tuple[Program, list[Hashable]] | None = None
 
-    def __call__(self, arguments: Sequence[Any], leaves: Sequence[Any], patience: float) -> Any:
+    def __call__(
+        self, arguments: Sequence[Any], leaves: Sequence[Any], patience: float, solves: float
+    ) -> Any:
         profile = self._profile
+        profile.solves = solves
         sizes = list(profile.pieces.values()) if profile.spent else []
         if sizes and is_worth_a_loop(profile.spent / patience, sizes, len(profile.taken)):
             self._guarded, profile.spent = self._guard(), 0

@@ -20,6 +20,7 @@ from ._tracing import trace_state
 class Profile:
     taken: set[Hashable] = dataclasses.field(default_factory=set)  # the branches
     pieces: dict[Any, Any] = dataclasses.field(default_factory=dict)  # the size of each program
+    solves: float = 1  # about how many the present run makes
     spent: float = 0  # in calling those from Python
 
 

@@ -21,7 +21,7 @@ import numpy as np
 from ..xla import compiler_options
 from ._arguments import Signature, flatten
 from ._costs import Size
-from ._profile import PROFILE, holding
+from ._profile import PROFILE, Profile, holding
 from ._tracing import full_precision, is_eager
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -30,7 +30,6 @@ F = TypeVar("F", bound=Callable[..., Any])
 # 65,530. A piece holds a tenth of that.
 MOST_PROGRAMS, _MOST_PIECES = 30, 150
 _SECONDS_OF_SILENCE = 0.5
-_HEAD_START = 1 / 4  # the share of the calls that pay for optimisation, after which it begins
 
 
 class Program:
@@ -45,9 +44,13 @@ class Program:
         self.name = flat.__name__ = function.__name__.strip("_")
         self._flat, self.nested = flat, jax.jit(flat)
         self._forms: dict[bool, Callable[..., Any]] = {}
-        self._ahead: dict[bool, threading.Thread] = {}
+        self._ahead: threading.Thread | None = None
         self._size: Size | None = None
         self.calls = 0
+
+    @property
+    def is_compiled(self) -> bool:
+        return bool(self._forms)
 
     def size(self, leaves: Sequence[Any]) -> Size:
         if self._size is None:
@@ -57,11 +60,11 @@ class Program:
 
     def run(self, leaves: Sequence[Any], quick: bool = False) -> Any:
         """Outside any transform."""
-        if quick in self._forms:
-            return self._forms[quick](*leaves)
+        if form := self._forms.get(False) or self._forms.get(quick):
+            return form(*leaves)
         name = self.name + " again, with optimisation" * bool(self._forms)
         with _announcement(name), _without_collection():
-            if ahead := self._ahead.get(quick):
+            if ahead := self._ahead:
                 ahead.join()
             result = (form := self._form(leaves, quick))(*leaves)
         self._forms = {quick: form}
@@ -74,12 +77,12 @@ class Program:
             with contextlib.suppress(Exception):  # the call itself will raise it
                 lowered.compile()
 
-        if quick not in self._forms and quick not in self._ahead:
+        if self._ahead is None:
             with _without_collection():
                 lowered = self._form(leaves, quick).lower(*leaves)
             thread = threading.Thread(target=compile_quietly, name="jaxnewton-compiler")
             thread.start()
-            self._ahead[quick] = thread
+            self._ahead = thread
 
     def _form(self, leaves: Sequence[Any], quick: bool) -> Any:
         largest = max(map(np.size, leaves), default=0)
@@ -124,14 +127,11 @@ def piece(function: F, in_numpy: bool = False, to_numpy: bool = True) -> F:
         if not is_eager():
             return program.nested(*leaves)
         size, program.calls = program.size(leaves), program.calls + 1
-        # The optimised form is compiled beside the calls, and takes over at a fixed one of them.
-        due = size.calls_before_optimising(in_numpy)
-        if (quick := program.calls < due) and program.calls >= _HEAD_START * due:
-            program.compile_ahead(leaves, quick=False)
-        if profile := PROFILE.get():
-            profile.pieces[program] = size
-            profile.spent += size.in_python
-        if quick and in_numpy:
+        profile = PROFILE.get() or Profile()
+        profile.pieces[program] = size
+        profile.spent += size.in_python
+        quick = program.calls < size.calls_before_optimising(profile.solves, in_numpy)
+        if quick and in_numpy and not program.is_compiled:
             return function(*arguments)
         result = program.run(leaves, quick)
         return jax.tree.map(on_host, result) if to_numpy else result
@@ -144,7 +144,8 @@ def compile_ahead(function: Any, *arguments: Any) -> None:
     leaves, signature = flatten(arguments)
     program = _find_piece(function.__wrapped__, signature)
     if not program.calls:
-        program.compile_ahead(leaves, program.size(leaves).calls_before_optimising(False) > 0)
+        solves = (PROFILE.get() or Profile()).solves
+        program.compile_ahead(leaves, program.size(leaves).calls_before_optimising(solves) > 1)
 
 
 def numpy_piece(function: F) -> F:

@@ -1,13 +1,11 @@
 """Evaluate a function with its rounding errors magnified, to see how large they are."""
 
-import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
 
@@ -35,31 +33,32 @@ def jittered(function: Callable[[Any], Array], argument: Any, ulps: Array, seed:
     A loop counts as one operation.
     """
     numbers = itertools.count()
+    traced = jax.make_jaxpr(function)(argument)
+    errors = probe(
+        (max(_largest(traced), *(a.size for a in traced.in_avals)) + _WINDOWS,), ulps.dtype, seed
+    )
+    errors = in_memory(ulps * (2 * errors - jnp.sign(errors)))  # of either sign, and any size
 
-    def shaker() -> Shake:
-        """For one level of the trace."""
+    def shake(array: Array) -> Array:
+        # A window of one array compiles much faster than an array for each operation.
+        start = next(numbers) * _STRIDE % _WINDOWS
+        window = lax.reshape(lax.slice(errors, (start,), (start + array.size,)), array.shape)
+        return array * (1 + jnp.finfo(array.dtype).eps * window.astype(array.dtype))
 
-        @functools.cache
-        def factors(size: int, dtype: np.dtype) -> Array:
-            errors = probe((size + _WINDOWS,), dtype, seed)
-            errors = 2 * errors - jnp.sign(errors)  # from −1 to 1
-            return in_memory(1 + jnp.finfo(dtype).eps * ulps.astype(dtype) * errors)
-
-        def shake(array: Array) -> Array:
-            # A window of one array compiles much faster than an array for each operation.
-            start = next(numbers) * _STRIDE % _WINDOWS
-            window = lax.slice(factors(array.size, array.dtype), (start,), (start + array.size,))
-            return lax.mul(array, lax.reshape(window, array.shape))
-
-        return shake
-
-    inputs = [(leaf, True) for leaf in jax.tree.leaves(argument)]
-    return _evaluate(jax.make_jaxpr(function)(argument), inputs, shaker(), shaker)[0][0]
+    return _evaluate(traced, [(leaf, True) for leaf in jax.tree.leaves(argument)], shake)[0][0]
 
 
-def _evaluate(
-    jaxpr: Any, inputs: Sequence[Value], shake: Shake, shaker: Callable[[], Shake]
-) -> list[Value]:
+def _largest(jaxpr: Any) -> int:
+    """The most entries of an array in it."""
+    sizes = [0]
+    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
+        sizes += [result.aval.size for result in equation.outvars]
+        bodies = jax.tree.leaves(list(equation.params.values()))
+        sizes += [_largest(body) for body in bodies if hasattr(body, "eqns")]
+    return max(sizes)
+
+
+def _evaluate(jaxpr: Any, inputs: Sequence[Value], shake: Shake) -> list[Value]:
     body, constants = getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
     values = dict(zip(body.constvars, [(c, False) for c in constants], strict=True))
     values.update(zip(body.invars, inputs, strict=True))
@@ -72,16 +71,14 @@ def _evaluate(
         return shake(array) if is_rounded else array, varies
 
     def branch(jaxpr: Any, operands: Sequence[Value]) -> Callable[[], list[Array]]:
-        return lambda: [value for value, _ in _evaluate(jaxpr, operands, shaker(), shaker)]
+        return lambda: [value for value, _ in _evaluate(jaxpr, operands, shake)]
 
     for equation in body.eqns:
         name, params = equation.primitive.name, equation.params
         operands = list(map(read, equation.invars))
         varies = any(flag for _, flag in operands)
         if name in _CALLS:
-            results = _evaluate(
-                params.get("jaxpr") or params["call_jaxpr"], operands, shake, shaker
-            )
+            results = _evaluate(params.get("jaxpr") or params["call_jaxpr"], operands, shake)
         elif name == "cond" and not params.get("branches_platforms"):
             branches = [branch(own, operands[1:]) for own in params["branches"]]
             results = [(value, varies) for value in lax.switch(operands[0][0], branches)]

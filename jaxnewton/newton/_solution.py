@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..drivers import xp
+from ..drivers import Module, xp
 from ..system import Domain, Points, null_directions_in_words
 from ._status import ADVICE, BAD_INPUT, NUMERICAL, PRECISION, Kind, Status
 
@@ -44,7 +44,7 @@ jax.tree_util.register_pytree_node(
 )
 
 
-class Solution(eqx.Module):
+class Solution(Module):
     """The result of a solve. After a failure, `value` is the last accepted iterate."""
 
     value: Any
@@ -136,18 +136,18 @@ def raise_on_failure(solution: Solution) -> Solution:
         _raise(solution)
         return solution
 
-    def on_host(report: Solution) -> np.ndarray:
+    def on_host(report: Solution) -> Solution:
         _raise(report)
-        return np.asarray(report.converged)
+        return report
 
-    def checked(report: Solution) -> Array:
-        like = jax.ShapeDtypeStruct(report.converged.shape, bool)
-        return jax.pure_callback(on_host, like, report, vmap_method="broadcast_all")
+    def checked(report: Solution) -> Solution:
+        return jax.pure_callback(on_host, report, report, vmap_method="broadcast_all")
 
-    report = jax.lax.stop_gradient(dataclasses.replace(solution, value=None))
-    passed = jax.lax.cond(report.converged.all(), lambda r: r.converged, checked, report).all()
     # Every result depends on the check, so that none can be used without it.
-    return jax.tree.map(lambda a: jnp.where(passed, a, jnp.zeros_like(a)), solution)
+    report = jax.lax.stop_gradient(dataclasses.replace(solution, value=None))
+    report = jax.lax.cond(report.converged.all(), lambda same: same, checked, report)
+    value = jax.tree.map(lambda a: jnp.where(report.converged.all(), a, 0), solution.value)
+    return dataclasses.replace(report, value=value)
 
 
 def _raise(solution: Solution) -> None:

@@ -99,13 +99,13 @@ def _papers_method(damping: AffineCovariant | None, fallback: bool) -> Method:
 
 
 def drive_solver(
-    function: Any, system: Equations, options: Options, *more: Any, patience: float = 1
+    function: Any, system: Equations, options: Options, *more: Any, **settings: Any
 ) -> Any:
     """`function(system, options, *more)`, which calls `run`, by the driver that suits it."""
     # A whole loop would need callbacks, and JAX's disk cache takes no program with those.
     if options.verbose or (system.uses_host and jax.config.jax_compilation_cache_dir):  # type: ignore[attr-defined]
-        patience = np.inf
-    settings: Any = {"needs_python": options.callback is not None, "patience": patience}
+        settings["patience"] = np.inf
+    settings["needs_python"] = options.callback is not None
     if not (options.verbose or system.uses_host):
         return drive(function, system, options, *more, **settings)
     with announcing(options.verbose), host_errors():

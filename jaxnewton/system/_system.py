@@ -67,12 +67,14 @@ class System(Equations):
         operator, parts = self.operator(x, args, entries), (self.domain, self.assembly)
         if not entries:
             times, bound = operator.apply, functools.partial(_estimated_bound, *parts, x, args)
+            transposed = functools.partial(_transposed_action, self, x, args)
         else:
             times = functools.partial(_product, *parts, entries)
+            transposed = functools.partial(_transposed_product, *parts, entries)
             bound = self._bound_for_branch(entries)
         matrix = Matrix(
             times,
-            functools.partial(_transposed_product, self, x, args, entries),
+            transposed,
             bound,
             functools.partial(self.plan.factor, operator),
             functools.partial(self.plan.factor_definite, operator),
@@ -164,19 +166,20 @@ def _product(domain: Domain, assembly: Assembly, entries: Sequence[Array], vecto
 
 
 @numpy_piece
+def _transposed_product(
+    domain: Domain, assembly: Assembly, entries: Sequence[Array], vector: Array
+) -> Array:
+    return flatten(assembly.product(entries, domain.split(vector), transpose=True))
+
+
+@numpy_piece
 def _bound(domain: Domain, assembly: Assembly, entries: Sequence[Array], sizes: Array) -> Array:
     return flatten(assembly.product(list(map(abs, entries)), domain.split(sizes)))
 
 
 @piece
-def _transposed_product(
-    system: System, x: Points, args: list[Array], entries: Sequence[Array], vector: Array
-) -> Array:
-    if entries:
-        times = functools.partial(_product, system.domain, system.assembly, entries)
-    else:
-        times = functools.partial(system.plain().action, x, args)
-    return jax.vjp(times, vector)[1](vector)[0]
+def _transposed_action(system: System, x: Points, args: list[Array], vector: Array) -> Array:
+    return jax.vjp(functools.partial(system.plain().action, x, args), vector)[1](vector)[0]
 
 
 @piece

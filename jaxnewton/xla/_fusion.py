@@ -20,8 +20,11 @@ from ._platform import platform
 from ._switches import is_on
 
 
-def fused(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`. It may hold loops of elementary operations, but no library call."""
+def fused(function: Callable[..., Any], *arguments: Any, by_member: bool = True) -> Any:
+    """`function(*arguments)`. It may hold loops of elementary operations, but no library call.
+
+    Under `vmap` it runs for one member after another; or unless `by_member`, as any function does.
+    """
     if platform() != "cpu" or not is_on("fused_loops"):
         return function(*arguments)
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
@@ -33,8 +36,8 @@ def fused(function: Callable[..., Any], *arguments: Any) -> Any:
     # all of them, and barriers keep XLA from dropping that sum or folding constants into it.
     @jax.jit
     def loop(*operands: Any) -> tuple[list[jax.Array], jax.Array]:
-        entries = [jnp.ravel(a)[0].astype(float) for a in jax.tree.leaves(operands) if a.size]
-        return plain(*operands), functools.reduce(lax.add, entries)
+        entries = [_first_entry(a) for a in jax.tree.leaves(operands) if a.size]
+        return plain(*operands), functools.reduce(lax.add, entries, jnp.float32(0))
 
     @jax.custom_batching.custom_vmap
     def call(*operands: Any) -> list[jax.Array]:
@@ -53,7 +56,7 @@ def fused(function: Callable[..., Any], *arguments: Any) -> Any:
                 *jax.tree.unflatten(tree, [own.get(i, leaf) for i, leaf in enumerate(leaves)])
             )
 
-        if _may_be_sharded():
+        if _may_be_sharded() or not by_member:
             results = jax.vmap(lambda own: member(plain, own))(mapped)
         else:
             results = lax.map(lambda own: member(call, own), mapped)
@@ -61,6 +64,11 @@ def fused(function: Callable[..., Any], *arguments: Any) -> Any:
 
     results = call([jnp.asarray(c) for c in traced.consts], jax.tree.leaves(arguments))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _first_entry(array: jax.Array) -> jax.Array:
+    corner = lax.slice(array, (0,) * array.ndim, (1,) * array.ndim)
+    return lax.convert_element_type(lax.reshape(corner, ()), jnp.float32)
 
 
 def _may_be_sharded() -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 
-from ...xla import in_memory, multimap
+from ...xla import fused, in_memory, multimap, on_one_cpu
 from ._interpreter import Interpreter
 from ._scalars import Program, Unsupported, Variable
 from ._steps import Node, Step, inline
@@ -22,6 +22,7 @@ logger = logging.getLogger("jaxnewton")
 # Each run of a compiled program pays a little for each operation in a multimap, used or not. So a
 # short program over few rows is left to XLA, which repeats shared work.
 _FEWEST_OPERATIONS, _FEWEST_ROWS, _FEWEST_FOR_A_RESULT = 250, 500, 3
+_FEWEST_IN_ONE_CALL = 20
 # The time to compile a multimap grows with about the cube of its results.
 _MOST_RESULTS = 80
 
@@ -81,7 +82,12 @@ class Kernel:
             return jax.tree.unflatten(
                 self._output_tree, jax.vmap(jaxpr_as_fun(self.jaxpr))(*leaves)
             )
-        count = len(leaves[0])
+        count, program = len(leaves[0]), self.program
+        if on_one_cpu() and _is_worth_one_call(program, count):
+            return fused(
+                lambda: self._packed(self._entries(program, leaves, (count,)), (count,)),
+                by_member=False,
+            )
         if spare:  # in memory, or the loop would test each row for being spare
             padded = [jnp.pad(a, [(0, spare)] + [(0, 0)] * (a.ndim - 1)) for a in leaves]
             leaves = list(map(in_memory, padded))
@@ -135,6 +141,13 @@ def _is_worth_one_loop(program: Program, rows: int) -> bool:
     operations, results = len(program.operations), len(program.results)
     may_share_work = results > 1 and operations > _FEWEST_FOR_A_RESULT * results
     return operations >= _FEWEST_OPERATIONS or (rows >= _FEWEST_ROWS and may_share_work)
+
+
+def _is_worth_one_call(program: Program, rows: int) -> bool:
+    """Where a multimap is not, and XLA would make a kernel of every result and shared part."""
+    return (
+        _FEWEST_IN_ONE_CALL <= len(program.operations) < _FEWEST_OPERATIONS and rows < _FEWEST_ROWS
+    )
 
 
 def _spread(value: Any, rows: tuple[int, ...]) -> Array:

@@ -1,9 +1,8 @@
 """Lay a chain-like matrix out as a block tridiagonal band."""
 
-import functools
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -55,17 +54,35 @@ class Aligned(Module):
     def assemble(self, entries: Sequence[Array]) -> Band:
         held = ~self.to_blocks(xp.concatenate([~xp.asarray(mask).ravel() for mask in self.held]))
         count, b = held.shape
+        if is_eager():
+            return self._assemble_in_place(held, entries)
         band = on_diagonal(held.astype(entries[0].dtype))
         for (rows, columns), values in zip(self.stencils, entries, strict=True):
             for start, table in _tables(rows, columns, b):
                 band += shifted(_picked(values.reshape(len(values), -1), table), start, count)
         return Band(band)
 
+    def _assemble_in_place(self, held: Any, entries: Sequence[Any]) -> Band:
+        count, b = held.shape
+        band: Any = np.zeros((count, b, 3 * b), entries[0].dtype)
+        band[:, range(b), range(b, 2 * b)] = held
+        for (rows, columns), values in zip(self.stencils, entries, strict=True):
+            for row, column in itertools.product(rows, columns):
+                target, source = _places(row, column, b)
+                band[row.start : row.start + len(values), *target] += values[:, *source]
+        return Band(band)
+
+
+def _places(row: _Slot, column: _Slot, b: int) -> tuple[Any, Any]:
+    """Where the block of two nodes lies in a block row, and in an element."""
+    left = (column.start - row.start + 1) * b + column.in_block
+    corners = (row.in_block, left), (row.in_element, column.in_element)
+    target, source = (np.s_[i : i + row.width, j : j + column.width] for i, j in corners)
+    return target, source
+
 
 def _picked(values: Array, table: np.ndarray) -> Array:
     """`values[:, table]`, with zeros for −1."""
-    if is_eager():
-        return np.where(table >= 0, np.take(values, table, axis=1), 0)  # type: ignore[return-value]
     if len(table) > _WIDEST_WRITTEN_OUT:
         places = Listed(jnp.asarray(table.clip(0)))
         return jnp.where(table[None] >= 0, jax.vmap(places.take)(values), 0)
@@ -74,7 +91,6 @@ def _picked(values: Array, table: np.ndarray) -> Array:
     return picked.T.reshape(-1, *table.shape)
 
 
-@functools.cache
 def _tables(
     rows: Sequence[_Slot], columns: Sequence[_Slot], b: int
 ) -> list[tuple[int, np.ndarray]]:
@@ -83,9 +99,8 @@ def _tables(
     numbers = np.arange(shape[0] * shape[1]).reshape(shape)
     tables = {row.start: np.full((b, 3 * b), -1, np.int32) for row in rows}
     for row, column in itertools.product(rows, columns):
-        left = (column.start - row.start + 1) * b + column.in_block
-        source = numbers[row.in_element :, column.in_element :][: row.width, : column.width]
-        tables[row.start][row.in_block :, left:][: row.width, : column.width] = source
+        target, source = _places(row, column, b)
+        tables[row.start][target] = numbers[source]
     return list(tables.items())
 
 

@@ -1,12 +1,11 @@
 """Solvers of linear cost for matrices that are block tridiagonal in some order."""
 
-from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
 from jax import Array
 
-from ...drivers import closure_piece, is_eager, numpy_piece, unless_left_out
+from ...drivers import closure_piece, is_eager, unless_left_out
 from .. import _lapack
 from .._interface import Factors, LinearMap, LinearSolver, Operator, Plan
 from .._pattern import Pattern
@@ -40,7 +39,7 @@ class ChainPlan(Plan):
     sequential: bool = eqx.field(static=True)
 
     def factor(self, operator: Operator, transpose: bool = False) -> Factors:
-        band = _assemble_band(self.layout, operator.entries)
+        band = self.layout.assemble(operator.entries)
         band = band.transposed() if transpose else band
         if not self.sequential:
             return self._factors(_reduction(band)[0])
@@ -55,7 +54,7 @@ class ChainPlan(Plan):
         )
 
     def factor_definite(self, operator: Operator, shift: Array) -> tuple[Factors, Array]:
-        band = _assemble_band(self.layout, operator.entries)
+        band = self.layout.assemble(operator.entries)
         band = band.symmetrised(self.layout.to_blocks(shift))
         if not self.sequential:
             solve, definite = _definite_reduction(band)
@@ -66,11 +65,6 @@ class ChainPlan(Plan):
     def _factors(self, solve: LinearMap) -> Factors:
         layout = self.layout
         return Factors(lambda rhs: layout.from_blocks(solve(layout.to_blocks(rhs))))
-
-
-@numpy_piece
-def _assemble_band(layout: Layout, entries: Sequence[Array]) -> Band:
-    return layout.assemble(entries)
 
 
 @closure_piece

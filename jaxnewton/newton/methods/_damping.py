@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from ...drivers import blank, choose, repeat, xp
+from ...drivers import Module, blank, choose, repeat, xp
 from ...system import Points
 from .._method import ACCEPTED, Evidence, Factored, Method, Outcome
 from .._model import Model, Trial
@@ -20,7 +20,7 @@ _KINK = 1 / 50
 _Bracket = tuple[Array, Array]
 
 
-class AffineCovariant(eqx.Module):
+class AffineCovariant(Module):
     """Affine covariant damping.
 
     A step is accepted if θ ≤ `theta_acc`, and α is chosen to make θ about `theta_des`. The first

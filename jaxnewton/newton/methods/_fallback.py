@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from ...drivers import choose, when, xp
+from ...drivers import choose, decided, when, xp
 from ...system import Points
 from .._method import Evidence, Outcome, Progress, State
 from .._model import Model, Trial
@@ -85,26 +85,35 @@ class Sequence(Damped):
         return when(failed, lambda: self._hand_over(state, x0), state)
 
     def _hand_over(self, state: State, x0: Points) -> State:
-        memory, code, most = state.memory, state.code, len(state.history)
+        recent = xp.maximum(state.steps - 1 - np.arange(_RECENT, dtype=np.int32), 0)
+        was_damped, kept = (state.history[recent, 1] < 1).any(), state.memory.kept
+        scalars = state._replace(x=None, history=None, memory=state.memory._replace(kept=None))  # type: ignore[arg-type]
+        new, restarts, returns = decided(
+            lambda: self._next(scalars, was_damped, len(state.history))
+        )
+        x = choose(restarts, x0, choose(returns, kept, state.x))
+        return new._replace(x=x, history=state.history, memory=new.memory._replace(kept=state.x))
+
+    def _next(self, state: State, was_damped: Array, most: int) -> tuple[State, Array, Array]:
+        """Also whether it begins at the start, and whether it ends where the last method did."""
+        memory, code = state.memory, state.code
         is_first, is_last = memory.current == 0, memory.current == len(self.methods) - 1
         refused = code != Status.TOO_MANY_STEPS.value
         steps = state.steps - refused  # a step that was refused is not one that was taken
-
-        recent = xp.maximum(state.steps - 1 - np.arange(_RECENT, dtype=np.int32), 0)
-        creeps = is_first & ~refused & (state.history[recent, 1] < 1).any()
+        creeps = is_first & ~refused & was_damped
         unusable = is_among(code, Status.NONFINITE_DERIVATIVE, Status.LINEAR_SOLVER_FAILED)
         is_final = memory.is_final | unusable & (steps == 0)
         ends = is_last | (steps >= most) | is_first & ~refused & ~creeps | refused & is_final
-        kept = state._replace(x=memory.kept, code=memory.kept_code)
+        returns = is_last & ~memory.is_final
 
         following = memory.current + 1 + (is_first & ~creeps)
-        allowed = xp.array([0, *(steps for _, steps in _FALLBACK), 0], np.int32)[following]
+        allowed = sum((following == k) * np.int32(n) for k, (_, n) in enumerate(_FALLBACK, 1))
         limit = xp.minimum(steps + allowed, most)
         begun = state._replace(
-            x=choose(creeps, state.x, x0),
             steps=steps,
             code=np.int32(RUNNING),
             progress=Progress.afresh(0 * state.progress.peak, limit, np.False_, measures=~creeps),
-            memory=memory._replace(current=following, kept=state.x, kept_code=code),
+            memory=memory._replace(current=following, kept_code=code),
         )
-        return choose(ends, choose(is_last & ~memory.is_final, kept, state), begun)
+        ended = state._replace(code=choose(returns, memory.kept_code, code))
+        return choose(ends, ended, begun), ~ends & ~creeps, returns

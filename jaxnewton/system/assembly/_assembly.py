@@ -47,8 +47,8 @@ class Assembly(Module):
         """The matrix times c, without the matrix."""
 
     @abc.abstractmethod
-    def product(self, entries: Sequence[Array], c: Points) -> Points:
-        """The matrix with these entries, times c."""
+    def product(self, entries: Sequence[Array], c: Points, transpose: bool = False) -> Points:
+        """The matrix with these entries, or its transpose, times c."""
 
     @abc.abstractmethod
     def is_linear(self, base: Base) -> Array:

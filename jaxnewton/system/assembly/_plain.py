@@ -42,8 +42,9 @@ class PlainAssembly(Assembly):
     def action(self, base: Base, c: Points) -> Points:
         return self._at(base).action(c)
 
-    def product(self, entries: Sequence[Array], c: Points) -> Points:
-        return unflatten(products(entries[0], flatten(c)[None])[0], c)
+    def product(self, entries: Sequence[Array], c: Points, transpose: bool = False) -> Points:
+        matrix = entries[0].mT if transpose else entries[0]
+        return unflatten(products(matrix, flatten(c)[None])[0], c)
 
     def is_linear(self, base: Base) -> Array:
         shapes = [(field.count, *field.test_shape) for field in base.fields]
@@ -86,11 +87,13 @@ class ColouredAssembly(PlainAssembly):
             entries.append(jnp.where(free[:, None, :], blocks, 0))
         return self.residual(base, base.x), entries
 
-    def product(self, entries: Sequence[Array], c: Points) -> Points:
+    def product(self, entries: Sequence[Array], c: Points, transpose: bool = False) -> Points:
         totals = list(map(xp.zeros_like, c))
         for pair, blocks in zip(self.pairs, entries, strict=True):
-            terms = blocks * pair.columns.take(c[pair.column_field])[:, None, :]
-            totals[pair.row_field] = pair.rows.add(totals[pair.row_field], terms.sum(axis=2))
+            ends = [(pair.row_field, pair.rows), (pair.column_field, pair.columns)]
+            (i, rows), (j, columns) = reversed(ends) if transpose else ends
+            terms = products(blocks.mT if transpose else blocks, columns.take(c[j]))
+            totals[i] = rows.add(totals[i], terms)
         return totals
 
     def is_complete(self, base: Base, entries: list[Array]) -> Array:

@@ -135,10 +135,10 @@ class TermAssembly(Assembly):
     def action(self, base: Base, c: Points) -> Points:
         return self._sum(base, [term.map(Transported.action, base, c) for term in self.terms])
 
-    def product(self, entries: Sequence[Array], c: Points) -> Points:
+    def product(self, entries: Sequence[Array], c: Points, transpose: bool = False) -> Points:
         totals = list(map(xp.zeros_like, c))
         for term, matrices in zip(self.terms, entries, strict=True):
-            totals = term.scatter(totals, term.product(matrices, c))
+            totals = term.scatter(totals, term.product(matrices.mT if transpose else matrices, c))
         return totals
 
     def is_linear(self, base: Base) -> Array:
