@@ -8,6 +8,7 @@ PARDISO = "jaxnewton, Pardiso"
 BATCH = "jaxnewton, each of 1,000"
 AUTODIFF = "Pymanopt by autodiff"
 NGSOLVE = [f"NGSolve, {inverse}" for inverse in ("sparsecholesky", "pardiso", "umfpack")]
+_GTSAM = "peers.with_gtsam.pose_graph"
 
 
 class Contender(NamedTuple):
@@ -85,7 +86,13 @@ CASES = [
     Case("square", [64, 256, 512, 1024], [32], _harmonic_maps("square", 64, 256)),
     Case("cube", [12, 20, 32, 40, 64], [], _harmonic_maps("cube", 12, 32)),
     Case("thomson", [12, 72], [12], _minimisers("thomson")),
-    Case("pose_graph", [900, 2_500], [], _minimisers("pose_graph")),
+    Case("pose_graph", [900, 2_500], [], [*_minimisers("pose_graph"), Contender("GTSAM", _GTSAM)]),
+    Case(
+        "sphere2500",
+        [2_500],
+        [],
+        [Contender(OURS, "ours.pose_graph", (True,)), Contender("GTSAM", _GTSAM, (True,))],
+    ),
 ]
 
 
@@ -122,7 +129,7 @@ TARGETS = [
     _faster("geodesic", 1_000, ["Optimistix"], "≥ 500"),
     _slower(10_000, "C", "≤ 1.6"),
     _slower(100_000, "C", "≤ 1.6"),
-    _slower(100, "Optimistix", "≤ 1.5", "first"),
+    _slower(100, "Optimistix", "≤ 1.5", "wait"),
     _growth(100, 1_000_000, "≤ 1.5", "compile"),
     _growth(100_000, 1_000_000, "≤ 15", "warm"),
     _growth(100_000, 1_000_000, "≤ 10", "memory"),

@@ -1,7 +1,7 @@
 """Time contenders, each in a process of its own, so that first calls and memory are its own.
 
 Warm calls take turns in rounds, and the fastest counts. A machine whose speed drifts then
-treats all contenders alike.
+treats all contenders alike. The wait for the first answer is the set-up and the first call.
 """
 
 import importlib
@@ -21,7 +21,7 @@ from .cases import Contender
 Result = dict[str, Any]
 
 AGREEMENT = 1e-6
-SECONDS_A_TURN = 0.2
+SECONDS_A_TURN = 0.4
 SECONDS_A_CONTENDER = 15
 FEWEST_SAMPLES = 3
 
@@ -110,5 +110,6 @@ def measure(
         process.join()
         if times and "failed" not in result:
             result["warm"] = min(times) / contender.solves
+            result["wait"] = result["setup"] + result["first"]
             result["compile"] = max(result["first"] - min(times), 0)
     return [result for _, _, _, result, _ in workers]

@@ -16,6 +16,7 @@ from problems import pose_graph as poses
 from problems import rod as inextensible
 from problems import thomson as charges
 
+from . import surveys
 from .peers import BEAM_LOADS, CAP, PENALTIES, STRENGTH, Answer, Run
 
 
@@ -95,9 +96,9 @@ def thomson(n: int) -> Run:
     return _minimiser(*charges.build(n), charges.energy)
 
 
-def pose_graph(n: int) -> Run:
+def pose_graph(n: int, is_public: bool = False) -> Run:
     """As for the peers, no pose is fixed."""
-    data = poses.survey(n)
+    data = surveys.load(n, is_public)
     problem = poses.build(data, anchored=False)
     return _minimiser(problem, poses.odometry(data), lambda x: poses.energy(data, x))
 

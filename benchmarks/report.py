@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from .cases import TARGETS
 from .measure import Result
 
-PACKAGES = "jax numpy scipy casadi optimistix pymanopt ngsolve pypardiso".split()  # noqa: SIM905
+PACKAGES = "jax numpy scipy casadi gtsam optimistix pymanopt ngsolve pypardiso".split()  # noqa: SIM905
 
 
 def machine() -> dict[str, Any]:
@@ -46,7 +46,7 @@ def result_row(result: Result) -> list[Any]:
     for outcome in ("skipped", "failed"):
         if outcome in result:
             return [*start, f"{outcome}: {result[outcome]}", *[""] * 5]
-    times = [duration(result[name]) for name in ("setup", "first", "warm")]
+    times = [duration(result[name]) for name in ("wait", "setup", "warm")]
     return [*start, *times, result["steps"], f"{result['memory']:,.0f}", result["device"]]
 
 
@@ -68,8 +68,8 @@ def markdown(results: list[Result]) -> str:
         "case",
         "size",
         "contender",
-        "set-up",
-        "first call",
+        "first answer",
+        "of that, set-up",
         "warm",
         "steps",
         "peak MB",

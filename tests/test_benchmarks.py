@@ -24,6 +24,7 @@ def test_agreeing_peers_are_timed_and_others_are_reported(tmp_path):
     results = ours, peer, absent, other = measure("geodesic", 20, contenders, "cpu", rounds=1)
     assert peer["difference"] < 1e-13
     assert ours["steps"] == peer["steps"] == 5
+    assert ours["wait"] == ours["setup"] + ours["first"]
     assert "with_nothing" in absent["skipped"]
     assert "differs" in other["failed"]
     assert ["warm" in result for result in results] == [True, True, False, False]
