@@ -28,7 +28,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # A whole loop holds tens of megabytes and hundreds of memory mappings, of which Linux allows
 # 65,530. A piece holds a tenth of that.
-MOST_PROGRAMS, _MOST_PIECES = 30, 150
+MOST_PROGRAMS, _MOST_PIECES = 30, 120
 _SECONDS_OF_SILENCE = 0.5
 
 
