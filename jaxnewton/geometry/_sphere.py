@@ -47,10 +47,12 @@ class Sphere(CoordinateManifold):
         return e - (y + y_new) * (y_new @ e) / (1 + y @ y_new)
 
     def tangent(self, y: Array, c: Array) -> Array:
-        # The reflection that takes the farther pole to y takes the equator's plane to T_y.
+        # The reflection that takes the farther pole to y takes the equator's plane to T_y. The two
+        # poles give opposite orientations, so at one of them a coordinate changes its sign.
         side = jnp.where(y[-1] < 0, -1, 1).astype(y.dtype)
+        c = jnp.append(side * c[0], c[1:])
         along = y[:-1] @ c
-        return jnp.append(c - along * (y[:-1] * (1 / (1 + abs(y[-1])))), -side * along)
+        return jnp.append(c - y[:-1] * (along * (1 / (1 + abs(y[-1])))), -side * along)
 
     def magnitude(self, y: Array) -> Array:
         return jnp.ones((), y.dtype)
