@@ -6,7 +6,7 @@ import itertools
 import threading
 import traceback
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import wait
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,12 +16,13 @@ from . import _ctrl_c
 from ._backends import Backend
 from ._checked import Checked
 from ._structure import Packing, Structure, fingerprint
+from ._worker import Worker
 
 _MOST_STRUCTURES = 16
 
 # SuperLU leaks a factorisation that is dropped on another thread than made it. So this thread does
 # all the work, and nothing that leaves it refers to factors.
-_thread = ThreadPoolExecutor(1, thread_name_prefix="jaxnewton-factors")
+_thread = Worker("jaxnewton-factors")
 _tokens = itertools.count()
 # The matrix comes with every call, so these two only save work, and may be emptied at any time.
 _factors: dict[int, Checked | None] = {}
