@@ -18,7 +18,7 @@ SHORT_STEP = 0.01  # in units of each field
 _SADDLE_SHIFT, _SADDLE_CURVATURE = 30, 8
 # A lowest mode is a symmetry up to so many eps, and out of the shift's reach from so many μ.
 _FLAT, _STIFF = 4, 100
-_ROUNDS, _ROUNDS_AT_THE_LEAST_SHIFT = 40, 2
+_FEWEST_ROUNDS, _MOST_ROUNDS = 2, 40
 
 
 class Terrain(enum.IntEnum):
@@ -82,19 +82,28 @@ def find_direction(
 def _lowest_mode(model: Model, metric: Metric, mu: Array) -> tuple[Array, Array]:
     """Inverse iteration: a direction as long as x that does not lead up, and its curvature over D.
 
-    A smaller shift has failed, so each round gains at least a factor of 4/3 on a negative mode.
+    Above the least shift a smaller one has failed, so each round gains 4/3 on a negative
+    mode. At the least, a fine mesh has many modes softer than μ, which gain almost alike. Then
+    Chebyshev's recurrence draws out a negative one, for as long as the curvature falls.
     """
     equation, diagonal, peak = model.equation, metric.diagonal, model.equation.scale.peak
-    rounds = choose(mu > metric.least, _ROUNDS, _ROUNDS_AT_THE_LEAST_SHIFT)
+    eps, is_least = equation.scale.eps, mu <= metric.least
 
-    def iterate(state: tuple[Array, Array, Any]) -> Any:
-        before, _, count = state
-        mode = model.factors.estimate(diagonal * before)
-        mode = mode / abs(mode).max()
+    def iterate(state: tuple[Array, Array, Array, Array, Any]) -> Any:
+        _, before, vector, older, count = state
+        image = model.factors.estimate(diagonal * vector)
+        mode = image / abs(image).max()
         curvature = mode @ equation.matrix.times(mode) / (mode @ (diagonal * mode))
-        return (mode, curvature, count + 1), (curvature > -mu / 8) & (count < rounds)
+        accelerates = is_least & (count >= _FEWEST_ROUNDS)
+        newer = choose(accelerates, 4 * mu * image - 2 * vector - older, mode)
+        older, size = choose(accelerates, vector, mode), abs(newer).max()
+        is_soft = (mu > 0) & (curvature < _STIFF * mu)
+        falls = is_soft & (abs(before - curvature) > eps / 8) & (abs(curvature) > eps / 8)
+        goes_on = (curvature > -mu / 8) & (count < _MOST_ROUNDS)
+        goes_on &= ~is_least | (count < _FEWEST_ROUNDS) | falls
+        return (mode, curvature, newer / size, older / size, count + 1), goes_on
 
     start = probe(diagonal.shape, diagonal.dtype) * xp.where(diagonal > 0, diagonal**-0.5, 0)
-    mode, curvature, _ = repeat(iterate, (start, xp.zeros_like(mu), np.int32(0)))
+    mode, curvature, *_ = repeat(iterate, (start, xp.zeros_like(mu), start, start, np.int32(0)))
     mode = mode / (equation.domain.lengths(mode) / xp.where(peak > 0, peak, 1)).max()
     return choose(equation.rhs @ mode > 0, -mode, mode), curvature

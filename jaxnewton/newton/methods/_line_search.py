@@ -9,17 +9,18 @@ from jax import Array
 from ...drivers import choose, repeat, when, xp
 from ...system import Points
 from .._model import Model, Trial
-from ._direction import Direction
+from ._bracket import Bracket, Probe, may_hide_a_barrier
+from ._direction import Direction, Terrain
 from ._quasi_newton import Sample, Walk
 from ._shift import Metric
 
-# Shares of the drop that the model promises: enough for a step, and for a longer one to be tried
-# where the model agrees, and where it does not.
-_SUFFICIENT, _AMPLE, _SURPLUS = 0.1, 0.75, 1.1
-_BETTER = 1.01  # times the drop of a shorter step
-_SHORTEST_NEWTON, _SHORTEST_PROBE = 1 / 8, 1e-4
+_SUFFICIENT = 0.1  # of the drop that the model promises
 _WORTH_A_ROUND = 1e-3  # of the drop so far
 _NOISE, _LAST_PLACES = 64, 16  # in eps: of the energy's terms, and of the energy itself
+_SHORTEST_PROBE, _PROBE_GROWTH = 1e-4, 4
+_MOST_WITHIN, _MOST_IN_VAIN = 24, 60  # trials within a bracket, and if none of them is good
+_SHORTEST_IN_NOISE = 1 / 8
+_WALL = 4  # times the steepest slope down: a slope up that is no round-off
 
 
 class Found(NamedTuple):
@@ -32,9 +33,19 @@ class Found(NamedTuple):
         return cls(model.no_trial(), np.zeros((), model.lengths.dtype), np.False_)
 
 
+class _March(NamedTuple):
+    """The state of the search on the line."""
+
+    alpha: Array  # to try next
+    bracket: Bracket
+    side: Array  # ±1, since from a critical point either sign of d may lead down
+    walls: Any  # how many sides of such a point are known to lead up
+    within: Any  # the trials so far within the bracket
+
+
 class _Search(NamedTuple):
     best: Found
-    alpha: Array
+    march: _March
     step: Array  # to try next
     walk: Walk
     has_left: Any  # whether it has left the line
@@ -60,20 +71,25 @@ class Line(NamedTuple):
         model = model._replace(direction=direction.vector, lengths=domain.lengths(direction.vector))
         return cls(direction, model, energy, here, noise, floor, is_tiny & ~direction.is_critical)
 
-    def search(self, once: Array, has_doubled: Array) -> Found:
-        """First along the line, then by quasi-Newton rounds. One loop compiles one evaluation."""
+    @property
+    def slope(self) -> Array:
+        return self.model.equation.rhs @ self.direction.vector
+
+    def search(self, first: Array, once: Array, has_doubled: Array) -> Found:
+        """From α = `first` on the line, then by quasi-Newton rounds. Both share one loop."""
         d, way = self.direction.vector, self.direction
-        origin = Sample(xp.zeros_like(d), self.model.equation.rhs, d)
-        one = np.ones((), d.dtype)
+        origin, one = Sample(xp.zeros_like(d), self.model.equation.rhs, d), np.ones((), d.dtype)
 
         def attempt(search: _Search) -> tuple[_Search, Array]:
-            best, alpha, step, walk, has_left = search
-            trial, drop, sample = self._sample(step, alpha)
-            found, is_better, alpha, stays = self._judge(trial, drop, best, has_doubled)
+            best, march, step, walk, has_left = search
+            trial, drop, sample = self._sample(
+                step, choose(has_left, one, march.side * march.alpha)
+            )
+            found, is_better, march, stays = self._judge(trial, drop, best, march, has_doubled)
 
-            is_level = abs(drop - best.drop) <= self.noise
-            is_lower = choose(is_level, sample.steepness < walk.last.steepness, drop > best.drop)
-            is_better = choose(has_left, is_lower, is_better)
+            is_better = choose(
+                has_left, self._is_lower(walk.last, best.drop, sample, drop), is_better
+            )
             further = trial._replace(alpha=best.trial.alpha, theta=best.trial.theta)
             found = choose(has_left, Found(further, drop, best.is_good), found)
             best = choose(is_better, found, best)
@@ -85,11 +101,15 @@ class Line(NamedTuple):
             walks = best.is_good & ~way.curves & ~way.is_critical
             gain = xp.maximum(_WORTH_A_ROUND * best.drop, self.noise)
             walks &= walk.promises(change, gain) | walk.will_reach(self.floor)
-            alpha, step = choose(stays, (alpha, alpha * d), (one, walk.last.place + change))
-            return _Search(best, alpha, step, walk, ~stays), (stays | walks) & ~once
+            step = choose(stays, march.side * march.alpha * d, walk.last.place + change)
+            return _Search(best, march, step, walk, ~stays), (stays | walks) & ~once
 
-        start = _Search(Found.nothing(self.model), one, d, Walk.between(origin, origin), np.False_)  # type: ignore[arg-type]
-        return repeat(attempt, start).best
+        first = xp.where(way.is_critical, _SHORTEST_PROBE, first)
+        march = _March(first, Bracket.at(self.slope), one, np.int32(0), np.int32(0))  # type: ignore[arg-type]
+        nowhere = Walk.between(origin, origin)
+        return repeat(
+            attempt, _Search(Found.nothing(self.model), march, first * d, nowhere, np.False_)
+        ).best
 
     def _sample(self, step: Array, alpha: Array) -> tuple[Trial, Array, Sample]:
         """The trial, and how far the energy has dropped there."""
@@ -104,39 +124,76 @@ class Line(NamedTuple):
         sample = Sample(step, residual, simplified + (1 - alpha) * d)
         return trial, self.here - self.energy(x_new), sample
 
+    def _is_lower(self, last: Sample, last_drop: Array, new: Sample, drop: Array) -> Array:
+        """Whether a quasi-Newton round has gained, within the same well."""
+        way, zero = new.place - last.place, xp.zeros_like(drop)
+        ends = (
+            Probe(zero, -last_drop, last.gradient @ way),
+            Probe(zero + 1, -drop, new.gradient @ way),
+        )
+        is_convex = ends[1].slope > ends[0].slope
+        is_lower = (drop > last_drop) & is_convex & ~may_hide_a_barrier(*ends, self.noise)
+        is_level = abs(drop - last_drop) <= self.noise
+        return choose(is_level, new.steepness < last.steepness, is_lower)
+
     def _bounded(self, change: Array, alpha: Array) -> Array:
         """No longer than the step on the line: the energy may not feel a node that flies off."""
         lengths, limit = self.model.equation.domain.lengths(change), alpha * self.model.lengths
         return change * xp.where(lengths > limit, limit / lengths, 1).min()
 
     def _judge(
-        self, trial: Trial, drop: Array, best: Found, has_doubled: Array
-    ) -> tuple[Found, Array, Array, Array]:
-        """From α = 1, halve until the energy falls enough, or double while it falls further.
-
-        Returns the verdict on a trial, whether to keep it, the next α, and whether to try that.
-        """
-        alpha, (_, d, curvature) = trial.alpha, self.direction
-        curves, probes = self.direction.curves, self.direction.is_critical
-        slope, eps = -self.model.equation.rhs @ d, self.model.equation.scale.eps
-        promise = alpha * slope - alpha**2 * curvature / 2
+        self, trial: Trial, drop: Array, best: Found, march: _March, has_doubled: Array
+    ) -> tuple[Found, Array, _March, Array]:
+        """The verdict on a trial, whether to keep it, the march after it, and if it goes on."""
+        (alpha, bracket, side, _, within), way = march, self.direction
+        eps, slope = self.model.equation.scale.eps, side * (trial.residual @ way.vector)
+        promise = -alpha * self.slope - alpha**2 * way.curvature / 2
+        is_flat = way.terrain == Terrain.BOTTOM.value
         # Where round-off hides the drop, the gradients at both ends still show it.
-        trapezoid = (alpha * slope - alpha * (trial.residual @ d)) / 2
-        hidden = (abs(drop) <= self.noise) & (abs(trapezoid - promise) < promise / 2)
-        hidden &= curves | ~probes
+        trapezoid, is_noise = -alpha * (self.slope + slope) / 2, abs(drop) <= self.noise
+        agrees = (abs(trapezoid - promise) < promise / 2) | (abs(slope) < -self.slope / 4)
+        hidden = is_noise & ~is_flat & agrees
         drop = choose(hidden, trapezoid, drop)
-        least = choose(probes, self.noise, _LAST_PLACES * eps * abs(self.here))
-        good = hidden | (drop > _SUFFICIENT * promise) & (drop > least)
-        good |= self.is_tiny & (alpha == 1) & (trial.theta <= 1 / 2)
+        least = choose(is_flat, self.noise, _LAST_PLACES * eps * abs(self.here))
+        falls = (drop > least) & ((drop > _SUFFICIENT * promise) | best.is_good)
+        probe = Probe(alpha, -drop, slope)
+        # From a critical point the slope is no parabola, but the first trial is short.
+        sets_out = way.is_critical & ~best.is_good
+        good = hidden | falls & (sets_out | ~may_hide_a_barrier(bracket.near, probe, self.noise))
+        good |= self.is_tiny & (alpha == 1) & (trial.theta <= 1 / 2) | (drop == np.inf)
+        better = good & (~best.is_good | (drop > best.drop))
 
-        better = good & (~best.is_good | (drop > _BETTER * best.drop))
-        has_more = (drop > _AMPLE * promise) & (3 * alpha * curvature < 2 * slope)
-        has_more |= (drop > _SURPLUS * promise) & (drop > self.noise)
-        # A doubled step leaves the error of the stiff modes. A whole one must remove it in between.
-        has_more &= (drop > self.noise) | ~has_doubled
-        doubles = better & has_more & (alpha >= 1) & (alpha < 1 / eps) & xp.isfinite(drop)
-        shortest = choose(curves, eps, choose(probes, _SHORTEST_PROBE, _SHORTEST_NEWTON))
-        halves = ~good & ~best.is_good & (abs(alpha) > shortest)
-        # From a critical point, either sign of d may lead down.
-        following = alpha * choose(doubles, 2.0, choose(probes, -0.5, 0.5))
-        return Found(trial, drop, good), better | (alpha == 1), following, doubles | halves
+        after = bracket.after(probe, better, self.slope + alpha * way.curvature)
+        # A long step leaves the error of the stiff modes. A whole one must remove it in between.
+        has_arrived = better & after.is_flat(probe)
+        has_arrived |= better & (alpha >= 1) & is_noise & has_doubled
+        gives_up = (
+            (within >= choose(best.is_good, _MOST_WITHIN, _MOST_IN_VAIN))
+            | (alpha > 1 / eps)
+            | (drop == np.inf)
+        )
+        is_wall = slope > _WALL * after.steepest
+        gives_up |= (
+            ~good
+            & is_noise
+            & ~is_wall
+            & (best.is_good | ~way.curves & (alpha <= _SHORTEST_IN_NOISE))
+        )
+        following = choose(after.is_closed, after.inwards(), after.onwards())
+        onwards = march._replace(alpha=following, bracket=after, within=within + after.is_closed)
+
+        probes = is_flat & ~best.is_good & ~good
+        probing, has_room = _probe_on(march, drop < -self.noise)
+        goes_on = choose(probes, has_room, ~has_arrived & ~gives_up)
+        keeps = better | ~best.is_good & (best.trial.alpha != 1)
+        return Found(trial, drop, good), keeps, choose(probes, probing, onwards), goes_on
+
+
+def _probe_on(march: _March, has_risen: Array) -> tuple[_March, Array]:
+    """From a flat point, outwards until the energy rises, or as far as x; then the other way."""
+    turns = has_risen | (march.alpha >= 1)
+    alpha = xp.where(turns, _SHORTEST_PROBE, _PROBE_GROWTH * march.alpha)
+    side = choose(turns, -march.side, march.side)
+    return march._replace(
+        alpha=alpha, side=side, walls=march.walls + turns
+    ), march.walls + turns < 2

@@ -16,6 +16,7 @@ from .._model import Equation
 _LEAST = 1024
 _GROWTH, _DECAY = 4, 10
 _CAUTIOUS_DECAY = 2  # where μ has just had to grow, a tenth of it would fail again
+_WHOLE = 0.75  # an α that shows no need of a larger shift
 _SLIGHT = 0.1  # of the shifted matrix along δx: a shift that hardly slows the step
 _WITHIN_A_NODE = 100  # the largest ratio of D between the unknowns of a curved node
 
@@ -62,9 +63,9 @@ class Shift(NamedTuple):
 
     def lowered(self, metric: Metric, alpha: Array, shrinkage: Array, share: Array) -> "Shift":
         """For the next x. `share` is that of the shift in the shifted matrix, along δx."""
-        mu, is_whole, is_slight = self.mu, alpha >= 1, share < _SLIGHT
+        mu, is_whole, is_slight = self.mu, alpha >= _WHOLE, share < _SLIGHT
         factor = xp.fmin(choose(self.has_failed, 1 / _CAUTIOUS_DECAY, 1 / _DECAY), shrinkage)
-        size = choose(is_whole, mu * factor, mu / abs(alpha))
+        size = choose(is_whole, mu * factor, mu / xp.maximum(abs(alpha), 1 / _GROWTH))
         # Along a symmetry, round-off moves x by eps/μ, and off the minimum by the square of that.
         # So the shift stays above √eps unless it slows the steps.
         size = xp.maximum(size, choose(is_slight, (metric.least / _LEAST) ** 0.5, metric.least))

@@ -25,6 +25,8 @@ from ._shift import Metric, Shift
 _CONNECTION_FIRST = 1e4
 # Equations that hold with less margin get one more step, as noise along a symmetry hides its gain.
 _MARGIN = 8
+_FIRST_ALPHA = 1 / 16
+_WALL = 30  # θ
 
 
 class _Memory(NamedTuple):
@@ -32,6 +34,7 @@ class _Memory(NamedTuple):
     has_held: Any  # whether the equations held at the last try
     last_length: Any
     has_doubled: Any  # whether the last step was longer than δx
+    radius: Any  # for each field, how far a step may go untested; zero before the first
     steps: Any
     depth: Any  # the size of the energy at the start and after one step
     reach: Any  # and that of x
@@ -42,7 +45,10 @@ class Shifted(Method):
 
     def begin(self, x: Points) -> _Memory:
         inf = np.array(np.inf, x[0].dtype)
-        return _Memory(Shift.none(inf.dtype), np.True_, inf, np.False_, np.int32(0), inf, inf)
+        radius = np.zeros(len(x), inf.dtype)
+        return _Memory(
+            Shift.none(inf.dtype), np.True_, inf, np.False_, radius, np.int32(0), inf, inf
+        )
 
     def factor(self, equation: Equation, memory: _Memory) -> Factored:
         mu, metric, domain = memory.shift.mu, Metric.of(equation), equation.domain
@@ -66,7 +72,8 @@ class Shifted(Method):
 
         line = Line.along(direction, model, metric, energy, seen.tiny & (shift.mu == 0))
         is_newton = (shift.mu == 0) & ~seen.singular
-        search = functools.partial(line.search, is_newton & seen.may_be_noise, memory.has_doubled)
+        once, first = is_newton & seen.may_be_noise, _first_alpha(line, seen, memory)
+        search = functools.partial(line.search, first, once, memory.has_doubled)
         found = when(direction.exists, search, Found.nothing(model))
 
         settles = direction.is_critical & ~found.is_good
@@ -100,6 +107,16 @@ class Shifted(Method):
         )
 
 
+def _first_alpha(line: Line, seen: Evidence, memory: _Memory) -> Array:
+    """A long step may end in another well, and look right there. So the search comes from near."""
+    lengths, units = line.model.lengths, line.model.equation.scale.units
+    least = choose(memory.steps == 0, SHORT_STEP, line.model.equation.scale.eps ** (1 / 3))
+    radius = xp.maximum(memory.radius, least * units)
+    alpha = xp.where(lengths > radius, radius / lengths, 1).min()
+    alpha = xp.minimum(alpha, choose(memory.steps == 0, _FIRST_ALPHA, 1.0))
+    return xp.where(seen.tiny & ~line.direction.curves, 1, alpha)
+
+
 def _advanced(
     memory: _Memory, model: Model, line: Line, found: Found, metric: Metric, seen: Evidence
 ) -> tuple[_Memory, Array]:
@@ -107,7 +124,9 @@ def _advanced(
     equation, scale, trial, way = model.equation, model.equation.scale, found.trial, line.direction
     shrinkage = abs(trial.residual).max() / abs(equation.rhs).max()
     share = 1 + way.curvature / (equation.rhs @ way.vector)
-    lowered = memory.shift.lowered(metric, trial.alpha, shrinkage, share)
+    # No shift would have spared the step a wall, as a penalty's. The next matrix knows of it.
+    alpha = xp.where((trial.theta > _WALL) | (trial.alpha < 1 / _WALL**2), 1, trial.alpha)
+    lowered = memory.shift.lowered(metric, alpha, shrinkage, share)
     shift = choose(way.curves, memory.shift.kept(), lowered)
     levels_off = found.is_good & (metric.slope * shrinkage < metric.least)
     arrives = when(levels_off, lambda: _hold_well(equation, trial), np.False_)
@@ -116,6 +135,7 @@ def _advanced(
         has_held=seen.equations_hold | arrives,
         last_length=(model.lengths / scale.units).max(),
         has_doubled=trial.alpha > 1,
+        radius=xp.maximum(2 * abs(trial.alpha) * line.model.lengths, memory.radius / 2),
         steps=memory.steps + 1,
         depth=choose(memory.steps == 0, abs(line.here) + abs(found.drop), memory.depth),
         reach=choose(memory.steps <= 1, scale.peak.max(), memory.reach),
