@@ -84,7 +84,6 @@ def test_every_call_shares_the_pieces(compilations):
     x = jn.solve(problem, bent, 3.0).value
     jn.minimize(problem, bent, 3.0)
     before = len(compilations)
-    assert jn.stability(problem, x, 3.0).kind in ("minimum", "saddle")
     assert_allclose(jn.solve(problem, bent, 3.0, linear_solver=jn.DenseLU()).value, x)
     assert compilations[before:] == []
 
@@ -92,6 +91,7 @@ def test_every_call_shares_the_pieces(compilations):
     with pytest.MonkeyPatch.context() as patch:
         form = _programs.Program._form
         patch.setattr(_programs.Program, "_form", lambda p, *a: names.append(p.name) or form(p, *a))
+        assert jn.stability(problem, x, 3.0).kind in ("minimum", "saddle")
         jn.follow_path(problem, x, np.linspace(3, 4, 3))
         jn.follow_branch(problem, x, (3, 4))
     assert "pull" in names

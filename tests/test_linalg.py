@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from support import each_solver, segments
 
 import jaxnewton as jn
-from jaxnewton.linalg import Operator, Pattern, Stencil, lowest_eigenvalues
+from jaxnewton.linalg import Operator, Pattern, Stencil, lowest_eigenpairs
 from jaxnewton.linalg._dense import cholesky, pivoted_lu
 from jaxnewton.linalg.chain import _natural
 from problems import harmonic_map
@@ -151,7 +151,7 @@ def test_lowest_eigenvalues_of_a_long_indefinite_chain():
     n = 20_000
     matrix = scipy.sparse.diags_array([-1, 2 - 5e-8, -1], offsets=[-1, 0, 1], shape=(n, n)).tocsc()
     exact = 4 * np.sin(np.arange(1, 4) * np.pi / (2 * n + 2)) ** 2 - 5e-8
-    assert_allclose(lowest_eigenvalues(matrix, 3), exact, rtol=1e-6)
+    assert_allclose(lowest_eigenpairs(matrix, 3)[0], exact, rtol=1e-6)
 
 
 def test_a_mesh_is_no_chain():

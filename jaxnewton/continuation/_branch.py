@@ -1,5 +1,6 @@
 """The public `follow_branch`."""
 
+import numbers
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -9,12 +10,12 @@ import numpy as np
 from ..drivers import announcing, is_eager
 from ..linalg import LinearSolver
 from ..newton import SolveError, Status, solve
-from ..system import Problem, distribute, energy_of, prepare
+from ..system import Problem, distribute, has_energy, prepare
 from ._arclength import Metric
 from ._curve import Curve, Point, flat
 from ._events import Event, events_between
 from ._record import Branch, Record
-from ._walk import switch, walk
+from ._walk import LONGEST_STEP, switch, walk
 
 _FLAT = 1e-6  # of the span
 
@@ -25,7 +26,8 @@ def follow_branch(
     span: tuple[float, float],
     args: Callable[[Any], Any] = lambda parameter: parameter,
     *,
-    max_points: int = 1000,
+    max_points: int | None = None,
+    max_step: float | None = None,
     linear_solver: LinearSolver | None = None,
     verbose: bool | None = None,
     throw: bool = False,
@@ -38,12 +40,17 @@ def follow_branch(
             branch, to follow the branch that crosses there.
         span: the two ends of the parameter's range. The branch ends where it leaves that.
         args: from the parameter to the problem's args.
-        max_points: the most points.
+        max_points: the most points. By default 1,000, and more for a small `max_step`.
+        max_step: the longest step in arclength, in which the span is 1. By default 0.05.
         linear_solver: as for `solve`.
         verbose: print a row for each point. By default only a long run reports, now and then.
         throw: if the branch ends early, raise `SolveError` with the branch as its `solution`.
             Otherwise the branch is returned, with a warning.
     """
+    max_step = LONGEST_STEP if max_step is None else max_step
+    if not isinstance(max_step, numbers.Real) or not 0 < max_step < np.inf:
+        raise ValueError(f"max_step must be a positive number, but is {max_step!r}.")
+    max_points = max(1000, round(10 / max_step)) if max_points is None else max_points
     start, end = _checked(span, args, max_points)
     event = x0 if isinstance(x0, Event) else None
     if event is not None:
@@ -53,8 +60,9 @@ def follow_branch(
         start_at = start
     prepared = prepare(problem, x0, args(start_at), linear_solver)
     bundles = distribute(prepared.system.domain.tree, problem.bundle, "bundle")
-    curve = Curve(prepared, args, tuple(i for i, own in enumerate(bundles) if own is not None))
-    record = Record(curve, energy_of(problem) is not None, verbose)
+    bundled = tuple(i for i, own in enumerate(bundles) if own is not None)
+    curve = Curve(prepared, args, bundled, has_energy(problem))
+    record = Record(curve, verbose)
 
     with announcing(verbose):
         if event is None:
@@ -67,15 +75,19 @@ def follow_branch(
                 )
             if first is None:
                 raise SolveError("No single branch leaves the start, where the matrix is singular.")
+            first = curve.begin(first)
             metric = Metric.from_tangent(curve, first.x, first.tangent, abs(end - start))
         else:
             if (first := switch(curve, event, end - start)) is None:
                 raise SolveError(f"No branch was found to cross at {event}. {curve.cause[1]}")
-            record.add(first._replace(x=event._x))
+            first = curve.begin(first)
+            record.add(first.at(event._x))
             metric = Metric.from_chord(curve, event._x, first.x, abs(end - start))
-        status, message = _follow(record, metric, first, sorted((start, end)), max_points)
+        status, message = _follow(record, metric, first, sorted((start, end)), max_points, max_step)
 
-    branch = record.branch(status, message)
+    if doubts := record.doubts(abs(end - start)):
+        warnings.warn(doubts, RuntimeWarning, stacklevel=2)
+    branch = record.branch(status, f"{message} {doubts}".strip())
     if not branch.converged:
         if throw:
             raise SolveError(message, branch)
@@ -103,22 +115,27 @@ def _check_event(event: Event, start: float, end: float) -> None:
 
 
 def _follow(
-    record: Record, metric: Metric, point: Point, edges: list[float], max_points: int
+    record: Record,
+    metric: Metric,
+    point: Point,
+    edges: list[float],
+    max_points: int,
+    max_step: float,
 ) -> tuple[Status, str]:
     curve, origin, (low, high) = metric.curve, metric.origin, edges
     setting_out = point.tangent if not record.points else point.x - origin
     if low <= point.parameter <= high:
         record.add(point)
     else:  # the first step from a branch point has left the span
-        return _finish(record, point._replace(x=origin), point.x, [], edges)
+        return _finish(record, point.at(origin), point.x, [], edges)
 
     plateau = point.parameter, metric.excursions  # where λ last moved
-    for metric, new in walk(metric, point):  # noqa: B020
+    for metric, new in walk(metric, point, max_step):  # noqa: B020
         events = events_between(metric, point, new, len(record.points))
         if len(record.points) > 4 and _passes(metric, point, new, origin, setting_out):
             way = metric.length(origin - point.x)
             record.note([e for e in events if metric.length(e._x - point.x) < way - 1e-3])
-            record.add(new._replace(x=origin))
+            record.add(new.at(origin))
             return Status.CONVERGED, "The branch closed a loop."
         # A fold just beyond an edge takes the branch out of the span, and back in one step.
         for count, x in enumerate([*(event._x for event in events), new.x]):
@@ -166,5 +183,5 @@ def _finish(
     if (point := curve.correct(guess, np.sign(edge - last[-1]) * curve.along_parameter)) is None:
         status, cause = curve.cause
         return status, f"The branch has no solution at the edge {edge:g} of the span. {cause}"
-    record.add(point._replace(x=np.append(point.x[:-1], edge)))
+    record.add(point.at(np.append(point.x[:-1], edge)))
     return Status.CONVERGED, f"The branch reached the edge {edge:g} of the span."

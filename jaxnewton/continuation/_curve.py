@@ -1,7 +1,9 @@
 """Points of a solution curve, found by the corrector."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ..drivers import Static, piece, put, when
-from ..linalg import Signature
+from ..linalg import Signature, equilibrate, round_off
 from ..newton import (
     End,
     Options,
@@ -26,15 +28,32 @@ from ._extended import Extended, Plane, extend
 _CORRECTOR_STEPS = 12
 _PATIENCE = 5  # one branch makes many corrections, which is no sign of more to come
 _MOST_DENSE_UNKNOWNS = 10_000
+_WATCHED = 4  # singular values
+_NOT_ZERO = 64  # eps: an eigenvalue of the scaled matrix that round-off cannot make
 
 
-class Point(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Point:
     """A solution. Vectors are flat: the entries of all fields in the surrounding space, then λ."""
 
     x: np.ndarray
     tangent: np.ndarray  # of any length
     signature: Signature | None  # of the Newton matrix, unless that is too large to form
     frames: list[tuple[np.ndarray, np.ndarray]]  # the two bases of the fields that have a bundle
+
+    def at(self, x: np.ndarray) -> "Point":
+        return dataclasses.replace(self, x=x)
+
+    @functools.cached_property
+    def modes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least singular values of the scaled matrix, and their vectors."""
+        if self.signature is None:
+            return np.zeros(0), np.zeros((0, 0))
+        return self.signature.least(_WATCHED)
+
+    @property
+    def least(self) -> np.ndarray:
+        return self.modes[0]
 
     @property
     def parameter(self) -> float:
@@ -43,8 +62,13 @@ class Point(NamedTuple):
 
 class Curve:
     def __init__(
-        self, prepared: Prepared, args: Callable[[Any], Any], bundled: tuple[int, ...]
+        self,
+        prepared: Prepared,
+        args: Callable[[Any], Any],
+        bundled: tuple[int, ...],
+        has_energy: bool,
     ) -> None:
+        self.has_energy = has_energy
         self._system, self._pattern = extend(prepared, args), prepared.built.pattern
         self._options = make_options(prepared, None, None, _CORRECTOR_STEPS, None, False)
         has_matrix = not self._pattern.full or self._pattern.size <= _MOST_DENSE_UNKNOWNS
@@ -56,6 +80,9 @@ class Curve:
         self.eps = float(np.finfo(self._domain.dtype).eps)
         self.along_parameter = np.append(np.zeros(self.sizes.sum() - 1), 1.0)
         self._latest: End | None = None
+        # By the largest entries so far: scaled by its own, a row would not show that it vanishes.
+        self.scaling: np.ndarray | None = None
+        self.margin = 0.0  # by which an eigenvalue must be negative to count
 
     @property
     def was_undamped(self) -> bool:
@@ -84,8 +111,34 @@ class Curve:
             return None
         if not all(np.isfinite(a).all() for a in [*tangent, *entries]):
             return None
-        signature = Signature(self._pattern.to_scipy(entries), self.eps) if entries else None
+        signature = self._signature(entries) if entries and self._pattern.is_free.any() else None
         return Point(flat(self._latest.x), flat(tangent), signature, frames)
+
+    def _signature(self, entries: list[np.ndarray]) -> Signature:
+        matrix = self._pattern.to_scipy([own.astype(float) for own in entries])
+        if self.scaling is None:
+            alike = (
+                self.has_energy
+                or Signature(matrix, equilibrate(abs(matrix)), self.eps).is_symmetric
+            )
+            scaling = equilibrate(abs(matrix), alike)
+        else:
+            alike = (self.scaling[0] == self.scaling[1]).all()
+            scaling = np.minimum(equilibrate(abs(matrix), alike), self.scaling)
+        return Signature(matrix, scaling, self.eps, self.margin)
+
+    def keep(self, point: Point) -> None:
+        """Take note of a point of the branch."""
+        if point.signature is not None:
+            self.scaling = point.signature.scaling
+
+    def begin(self, point: Point) -> Point:
+        """If the matrix is singular already, it may stay so, and its zeros must not flicker."""
+        if point.signature is None or point.least[0] > round_off(self.eps):
+            return point
+        self.margin, matrix = _NOT_ZERO * self.eps, point.signature
+        signature = Signature(matrix.matrix, matrix.scaling, self.eps, self.margin)
+        return dataclasses.replace(point, signature=signature)
 
     def move(self, x: np.ndarray, change: np.ndarray) -> np.ndarray:
         """Retract the tangent part of a change."""

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from ._arclength import Metric
 from ._curve import Point
@@ -30,7 +31,14 @@ class Event:
     index: int = dataclasses.field(repr=False)
     _x: np.ndarray = dataclasses.field(repr=False)
     _along: np.ndarray = dataclasses.field(repr=False)  # the branch that it was found on
-    _across: np.ndarray | None = dataclasses.field(repr=False)  # the one that crosses
+    _across: list[np.ndarray] = dataclasses.field(repr=False)  # the ways to leave that
+    _scaling: np.ndarray | None = dataclasses.field(repr=False)  # of the matrix
+    _error: float = dataclasses.field(repr=False)  # that round-off may make in the parameter
+
+    @property
+    def directions(self) -> list["Event"]:
+        """This branch point, once for each direction of its kernel. Each can start a branch."""
+        return [dataclasses.replace(self, _across=[across]) for across in self._across]
 
 
 def events_between(metric: Metric, a: Point, b: Point, index: int) -> list[Event]:
@@ -43,19 +51,16 @@ def events_between(metric: Metric, a: Point, b: Point, index: int) -> list[Event
     if tangled and (middle := _between(metric, a, b, 0.45)) is not None:
         return events_between(metric, a, middle, index) + events_between(metric, middle, b, index)
 
+    error = 0.0
     if turns:
         left, right, share = _locate(metric, a, b, lambda p: metric.unit(p.tangent)[-1])
     else:
-        assert a.signature is not None
-        scaling = a.signature.scaling
 
         def signed_least(point: Point) -> float:
-            assert point.signature is not None
-            return point.signature.least(scaling)[0] * (-1 if _crossings(a, point) else 1)
+            return point.least[0] * (-1 if _crossings(a, point) else 1)
 
-        if max(abs(signed_least(a)), abs(signed_least(b))) < 100 * metric.curve.eps:
-            return []  # a symmetry keeps the matrix singular all along
         left, right, share = _locate(metric, a, b, signed_least)
+        error = metric.curve.eps / 2 * abs(b.parameter - a.parameter) / (a.least[0] + b.least[0])
 
     curve = metric.curve
     x = curve.move(left.x, share * (right.x - left.x))
@@ -63,13 +68,20 @@ def events_between(metric: Metric, a: Point, b: Point, index: int) -> list[Event
         rise = metric.unit(left.tangent)[-1] * share * metric.length(right.x - left.x)
         x[-1] = left.parameter + rise / 2
     along = metric.unit(a.tangent) + metric.unit(b.tangent) if turns else right.x - left.x
-    if turns and (crossings or a.signature is None):
-        return [Event("fold", float(x[-1]), curve.state(x), index, x, along, None)]
-    if turns:  # the side branch of a pitchfork, where the symmetric one crosses
-        across = curve.along_parameter
+    if turns:  # without a crossing, the side branch of a pitchfork, where the symmetric one crosses
+        across = [] if crossings or a.signature is None else [curve.along_parameter]
     else:
-        across = curve.vector(left.x, left.signature.least(scaling)[1])  # type: ignore[union-attr]
-    return [Event("branch point", float(x[-1]), curve.state(x), index, x, along, across)]
+        across = [curve.vector(left.x, own) for own in _kernel(left, crossings)]
+    kind, value = "branch point" if across else "fold", curve.state(x)
+    return [Event(kind, float(x[-1]), value, index, x, along, across, curve.scaling, error)]
+
+
+def _kernel(point: Point, dimension: int) -> np.ndarray:
+    """A basis in which each vector is zero where another peaks, which parts uncoupled modes."""
+    assert point.signature is not None
+    vectors = point.signature.scaling[1][:, None] * point.signature.least(dimension)[1]
+    peaks = np.sort(scipy.linalg.qr(vectors.T, mode="r", pivoting=True)[1][:dimension])
+    return np.linalg.solve(vectors[peaks].T, vectors.T)
 
 
 def _turns(a: Point, b: Point) -> bool:

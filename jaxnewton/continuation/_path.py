@@ -37,6 +37,7 @@ from ..newton import (
     Solution,
     Status,
     drive_solver,
+    final_energy,
     is_among,
     make_options,
     make_solution,
@@ -46,7 +47,7 @@ from ..newton import (
     show,
     with_derivatives,
 )
-from ..system import Domain, Equations, Points, Problem, System, lists_as_arrays, prepare
+from ..system import Assembly, Domain, Equations, Points, Problem, System, lists_as_arrays, prepare
 from ._stride import Knot, compare, length, never_turns, room_to_fold
 
 _USUAL_STRIDES = 3  # to an entry
@@ -94,7 +95,7 @@ def follow_path(
     numbers = prepared.arguments.numbers_of(args_path)
     path = [own if _varies(own) else None for own in numbers]
     options = make_options(prepared, rtol, atol, max_steps, norm, verbose)
-    settings = papers_method(damping), Static(2.0**-max_halvings)
+    settings = papers_method(damping), Static(2.0**-max_halvings), prepared.energy_if_any(problem)
     solves = _USUAL_STRIDES * lengths.pop()
     inputs = prepared.x, prepared.args, path
     solution = drive_solver(_path, prepared.system, options, *inputs, *settings, solves=solves)
@@ -119,19 +120,22 @@ def _path(
     path: list[Array | None],
     method: Method,
     shortest: Static,
+    energy: Assembly | None,
 ) -> Solution:
     start = system.domain.points(x0)
     if is_eager():
         _compile_ahead(system, start, first)
 
-    def differentiable(entry: tuple[Any, End]) -> Points:
-        return with_derivatives(Inputs(system, start, _args_at(first, entry[0])), entry[1])
+    def finish(entry: tuple[Any, End]) -> tuple[Points, Array | None]:
+        inputs, end = Inputs(system, start, _args_at(first, entry[0])), entry[1]
+        x = with_derivatives(inputs, end)
+        return x, final_energy(energy, inputs, x, end)
 
     ends, covered = _follow(
         method, shortest.value, *detached((system, start, first, path, options))
     )
-    x = ends.x if is_eager() else each(differentiable, (path, ends))
-    return make_solution(system.domain, ends._replace(x=x), covered)
+    x, energies = each(finish, (path, ends))
+    return make_solution(system.domain, ends._replace(x=x), energies, covered)
 
 
 def _compile_ahead(system: System, x: Points, args: list[Array]) -> None:

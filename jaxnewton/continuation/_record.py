@@ -12,6 +12,7 @@ from ._curve import Curve, Point
 from ._events import Event
 
 _SECONDS_BETWEEN_REPORTS = 5
+_VAGUE = 1e-3  # of the span
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -40,8 +41,8 @@ class Branch:
 class Record:
     """The points so far, without their matrices."""
 
-    def __init__(self, curve: Curve, has_energy: bool, verbose: bool | None) -> None:
-        self.curve, self._has_energy, self._verbose = curve, has_energy, verbose
+    def __init__(self, curve: Curve, verbose: bool | None) -> None:
+        self.curve, self._verbose = curve, verbose
         self.points: list[np.ndarray] = []
         self._events: list[Event] = []
         self._counts: list[tuple[int, int]] = []
@@ -49,10 +50,9 @@ class Record:
 
     def add(self, point: Point) -> None:
         self.points.append(point.x)
-        if self._has_energy and (matrix := point.signature) is not None:
-            # The null directions of a symmetry are not unstable.
-            negative = matrix.negative and matrix.below(-64 * self.curve.eps)
-            self._counts.append((negative, matrix.multipliers))
+        self.curve.keep(point)
+        if self.curve.has_energy and (matrix := point.signature) is not None:
+            self._counts.append((matrix.negative, matrix.multipliers))
         row, now = (
             f"point {len(self.points):4d}   parameter {point.parameter:.8g}",
             time.monotonic(),
@@ -69,6 +69,20 @@ class Record:
         self._events += events
         for event in events if self._verbose else []:
             print(f"{event.kind} at {event.parameter:.10g}", flush=True)
+
+    def doubts(self, span: float) -> str:
+        """What the precision leaves open, in words."""
+        cure = (
+            "Use fewer cells, or jax_enable_x64." if self.curve.eps > 1e-10 else "Use fewer cells."
+        )
+        if self.curve.margin:
+            return (
+                "The Newton matrix is singular to round-off where the branch starts, so its events "
+                f"may be late or missed. If a symmetry is the cause, remove it. If not: {cure}"
+            )
+        if (error := max((event._error for event in self._events), default=0)) > _VAGUE * span:
+            return f"Round-off may have moved the events by about {error:.1g}. {cure}"
+        return ""
 
     def branch(self, status: Status, message: str) -> Branch:
         points, unstable = np.stack(self.points), None

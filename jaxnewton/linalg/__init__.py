@@ -5,8 +5,8 @@ from ._choice import TooLarge, choose_plan
 from ._dense import DenseLU
 from ._interface import Factors, LinearMap, LinearSolver, Operator, Plan
 from ._pattern import Pattern, Stencil
-from ._signature import Signature
-from ._spectrum import lowest_eigenvalues
+from ._signature import Signature, equilibrate, round_off
+from ._spectrum import lowest_eigenpairs
 from .chain import BlockTridiagonal, CyclicReduction
 from .iterative import Krylov
 from .sparse import Pardiso, SparseDirect, SparseLU, host_errors
@@ -31,6 +31,8 @@ __all__ = [
     "Stencil",
     "TooLarge",
     "choose_plan",
+    "equilibrate",
     "host_errors",
-    "lowest_eigenvalues",
+    "lowest_eigenpairs",
+    "round_off",
 ]

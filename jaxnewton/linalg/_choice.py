@@ -19,10 +19,16 @@ _WIDEST_CHAIN_BLOCK = 32
 # In multiplications of a factorisation: what a Newton step with multigrid costs, and the least that
 # is worth its longer compilation. For directions, that is a square of 230² cells or a cube of 19³.
 _MULTIGRID_WORK_PER_ENTRY, _LEAST_WORK = 600, 1e9
+_WITHOUT_A_MATRIX = ", or pass linear_solver=Krylov()."
 
 
 class TooLarge(ValueError):
     """A dense matrix would be too large."""
+
+    @property
+    def for_a_matrix(self) -> str:
+        """The message for a caller that takes no linear solver."""
+        return str(self).replace(_WITHOUT_A_MATRIX, ".").replace(", write", ", or write")
 
 
 def choose_plan(pattern: Pattern, solver: LinearSolver | None) -> Plan:
@@ -35,7 +41,7 @@ def choose_plan(pattern: Pattern, solver: LinearSolver | None) -> Plan:
             f"The residual is a plain function of {pattern.size:,} unknowns, so its Newton matrix "
             f"would be dense: {8e-9 * pattern.size**2:,.1f} GB. The limit is "
             f"{_MOST_DENSE_UNKNOWNS:,} unknowns. Say which nodes interact with coupling=, write "
-            "the residual as Terms or a weak form, or pass linear_solver=Krylov()."
+            "the residual as Terms or a weak form" + _WITHOUT_A_MATRIX
         )
     if isinstance(solver, MatrixFree | DenseLU):
         return solver.plan(pattern)

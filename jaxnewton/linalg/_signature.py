@@ -8,40 +8,63 @@ import scipy.sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
-from .sparse import negative_eigenvalues
+from ._inertia import Inertia, shifted_inertia
+
+_ROUNDS, _SPARE_VECTORS = 3, 2
+
+
+def equilibrate(sizes: Any, alike: bool = True) -> np.ndarray:
+    """Factors for the rows and for the columns of these magnitudes, that make each sum about 1."""
+    if not alike:
+        rows = 1 / _positive(sizes.sum(axis=1))
+        return np.stack([rows, 1 / _positive(rows @ sizes)])
+    sizes, scaling = (sizes + sizes.T) / 2, np.ones(sizes.shape[0])
+    for _ in range(12):  # each round halves the exponents that are left
+        scaling /= np.sqrt(_positive(scaling * (sizes @ scaling)))
+    return np.stack([scaling, scaling])
+
+
+def round_off(eps: float) -> float:
+    """An eigenvalue of a scaled matrix that the rounding of its entries, or our own, can make."""
+    return 4 * eps + 12 * float(np.finfo(float).eps)
+
+
+def _positive(sums: np.ndarray) -> np.ndarray:
+    return np.where(sums > 0, sums, 1)
 
 
 class Signature:
-    """Each part is computed when it is first asked for."""
+    """Of a matrix with its rows and columns scaled. Each part is computed when it is asked for.
 
-    def __init__(self, matrix: Any, eps: float) -> None:
-        self.matrix, self._eps = scipy.sparse.csc_array(matrix, dtype=float), eps
+    Eigenvalues of a symmetric one count as negative below −`margin`.
+    """
 
-    @functools.cached_property
-    def scaling(self) -> np.ndarray:
-        """What scales rows and columns alike to about size one."""
-        sizes = abs(self.matrix).sum(axis=0) + abs(self.matrix).sum(axis=1)
-        return np.where(sizes > 0, sizes, 1) ** -0.5
+    def __init__(self, matrix: Any, scaling: np.ndarray, eps: float, margin: float = 0) -> None:
+        self.matrix, self.scaling = scipy.sparse.csc_array(matrix, dtype=float), scaling
+        self._scaled = (self.matrix * scaling[0][:, None] * scaling[1][None]).tocsc()
+        self._eps, self._margin = eps, margin
 
     @functools.cached_property
     def is_symmetric(self) -> bool:
-        scaled = self._scaled(self.scaling)
-        return bool(abs(scaled - scaled.T).sum(axis=0).max(initial=0) <= self._eps**0.6)
+        skew = abs(self._scaled - self._scaled.T).sum(axis=0)
+        is_alike = np.array_equal(*self.scaling)  # type: ignore[call-arg]
+        return is_alike and bool(skew.max(initial=0) <= self._eps**0.6)
 
     @functools.cached_property
+    def _shifted(self) -> Any:
+        return shifted_inertia((self._scaled + self._scaled.T) / 2)
+
+    @functools.cached_property
+    def _inertia(self) -> Inertia:
+        return self._shifted(-self._margin)
+
+    @property
     def negative(self) -> int:
         """The number of negative eigenvalues of the symmetric part."""
-        return self.below(0)
+        return self._inertia.negative
 
     def below(self, level: float) -> int:
-        """The number of eigenvalues below a level, once the matrix is scaled."""
-        scaled = self._scaled(self.scaling)
-        identity = scipy.sparse.eye_array(scaled.shape[0])
-        for margin in (0, self._eps, 1000 * self._eps):  # a zero pivot has no sign
-            shifted = (scaled + scaled.T) / 2 + (margin - level) * identity
-            if (count := negative_eigenvalues(shifted.tocsc())) is not None:
-                return count
-        raise np.linalg.LinAlgError("The matrix has no symmetric factorisation.")
+        return self._shifted(level).negative
 
     @property
     def multipliers(self) -> int:
@@ -51,39 +74,39 @@ class Signature:
         return int(np.count_nonzero((among == 0) & (abs(self.matrix[:, linear]).sum(axis=0) > 0)))
 
     @functools.cached_property
+    def _lu(self) -> Any:
+        identity = scipy.sparse.eye_array(self.matrix.shape[0], format="csc")
+        for shift in self._margin + self._eps * np.array([0, 1, 64]):
+            try:
+                return splu(self._scaled + shift * identity)
+            except RuntimeError as error:
+                if "singular" not in str(error):
+                    raise
+        raise ArithmeticError("The Newton matrix has no factors.")
+
+    @functools.cached_property
     def sign(self) -> int:
-        """That of the determinant, or 1 if it is zero."""
+        """That of the determinant."""
         if self.is_symmetric:
             return (-1) ** self.negative
-        if (factors := _factor(self._scaled(self.scaling))) is None:
-            return 1
-        swaps = _transpositions(factors.perm_r) + _transpositions(factors.perm_c)
-        return (-1) ** int(swaps + (factors.U.diagonal() < 0).sum())
+        swaps = _transpositions(self._lu.perm_r) + _transpositions(self._lu.perm_c)
+        return (-1) ** int(swaps + (self._lu.U.diagonal() < 0).sum())
 
-    def least(self, scaling: np.ndarray) -> tuple[float, np.ndarray]:
-        """The least singular value with this scaling, and its vector. Exact only if it is small."""
-        scaled = self._scaled(scaling)
-        factors = _factor(scaled) or _factor(scaled + 16 * self._eps * _identity(scaled))
-        vector = np.random.default_rng(0).standard_normal(len(scaling))
-        for transpose in "TNTNTN" if factors else "":
-            vector = factors.solve(vector / np.linalg.norm(vector), transpose)
-        return float(1 / np.linalg.norm(vector)), scaling * vector / abs(vector).max()
+    def solve(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """With the scaled matrix, plus the margin."""
+        if self.is_symmetric:
+            return self._inertia.solve(rhs)
+        return self._lu.solve(rhs, "T" if transpose else "N")
 
-    def _scaled(self, scaling: np.ndarray) -> Any:
-        return (self.matrix * scaling[:, None] * scaling[None]).tocsc()
-
-
-def _identity(matrix: Any) -> Any:
-    return scipy.sparse.eye_array(matrix.shape[0], format="csc")
-
-
-def _factor(matrix: Any) -> Any:
-    try:
-        return splu(matrix)
-    except RuntimeError as error:
-        if "singular" not in str(error):
-            raise
-        return None
+    def least(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The least singular values, and their scaled vectors. Exact only if they are small."""
+        size = self.matrix.shape[0]
+        block = np.random.default_rng(0).standard_normal((size, min(count + _SPARE_VECTORS, size)))
+        for transpose in [True, False] * _ROUNDS:
+            block = self.solve(np.linalg.qr(block)[0], transpose)
+        vectors, values, _ = np.linalg.svd(block, full_matrices=False)
+        with np.errstate(divide="ignore"):
+            return 1 / values[:count], vectors[:, :count]
 
 
 def _transpositions(order: np.ndarray) -> int:

@@ -1,34 +1,66 @@
 """The lower end of the spectrum of a sparse symmetric matrix."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
-import scipy.sparse
-from scipy.sparse.linalg import LinearOperator, eigsh
+import scipy.linalg
 
-from .sparse import shifted_definite
+from ._inertia import Inertia, shifted_inertia
 
+_EPS = float(np.finfo(float).eps)
 _LARGEST_DENSE = 200
+_SPARE_VECTORS, _DEPTH = 4, 2
+_BISECTIONS, _ROUNDS_A_SHIFT, _MOST_SHIFTS = 8, 4, 40
 
 
-def lowest_eigenvalues(matrix: scipy.sparse.csc_array, count: int) -> np.ndarray:
-    """Lanczos on the inverse, shifted to just below the spectrum."""
-    n = matrix.shape[0]
-    if n <= max(_LARGEST_DENSE, 2 * count):
-        return np.linalg.eigvalsh(matrix.toarray())[:count]
-    bound = abs(matrix).sum(axis=1).max()
-    if bound == 0:
-        return np.zeros(count)
-    # Gershgorin's bound is too far below: seen from there, the lowest eigenvalues all look alike.
-    # Bisect the exponent of the distance, and test each shift for definiteness.
-    factor = shifted_definite(matrix)
-    low, high = -52, 1
-    best = factor(bound * 2.0**high)
-    while high - low > 1:
-        middle = (low + high) // 2
-        if (factors := factor(bound * 2.0**middle)) is None:
-            low = middle
+def lowest_eigenpairs(matrix: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The values, and orthonormal vectors as columns.
+
+    A block of vectors finds every copy of a repeated value, which Lanczos's single one does not.
+    It is improved by solves that are shifted to just below the lowest value still wanted.
+    """
+    size, width = matrix.shape[0], count + _SPARE_VECTORS
+    if size <= max(_LARGEST_DENSE, 2 * (_DEPTH + 1) * width):
+        return scipy.linalg.eigh(matrix.toarray(), subset_by_index=(0, min(count, size) - 1))
+    bound, inertia = abs(matrix).sum(axis=1).max() or 1.0, shifted_inertia(matrix)
+    block = np.linalg.qr(np.random.default_rng(0).standard_normal((size, width)))[0]
+    shift, above, done = -2 * bound, 2 * bound, 0
+    for _ in range(_MOST_SHIFTS):
+        shift, solve = _just_below(inertia, done, shift, above, _EPS * bound)
+        first = done
+        for number in range(_ROUNDS_A_SHIFT):
+            values, block = _improved(matrix, block, solve, first)
+            left = np.linalg.norm(matrix @ block - block * values, axis=0)[:count]
+            done = int(np.cumprod(left <= 256 * _EPS * bound + 1e-10 * abs(values[:count])).sum())
+            if done == count and number:
+                return values[:count], block[:, :count]
+        done = min(done, count - 1)
+        above = values[done]
+    raise ArithmeticError("The lowest eigenvalues of the Newton matrix did not converge.")
+
+
+def _just_below(
+    inertia: Callable[[float], Inertia], count: int, low: float, high: float, unit: float
+) -> tuple[float, Any]:
+    """A shift with at most `count` values below it, and its solve. Bisects the exponent."""
+    found = None
+    for _ in range(_BISECTIONS):
+        middle = unit * np.sinh((np.arcsinh(low / unit) + np.arcsinh(high / unit)) / 2)
+        if (own := inertia(middle)).negative <= count:
+            low, found = middle, own
         else:
-            high, best = middle, factors
-    inverse = LinearOperator((n, n), best.solve, dtype=float)
-    start = np.random.default_rng(0).standard_normal(n)
-    shift = -bound * 2.0**high
-    return np.sort(eigsh(matrix, count, sigma=shift, OPinv=inverse, v0=start)[0])
+            high = middle
+    return low, (found or inertia(low)).solve
+
+
+def _improved(matrix: Any, block: np.ndarray, solve: Any, first: int) -> tuple[Any, np.ndarray]:
+    """Rayleigh and Ritz's lowest pairs, in a Krylov space of the columns from `first` on."""
+    basis, latest = block, block[:, first:]
+    for _ in range(_DEPTH):
+        latest = solve(latest)
+        for _ in range(2):
+            latest = np.linalg.qr(latest - basis @ (basis.T @ latest))[0]
+        basis = np.hstack([basis, latest])
+    values, turn = scipy.linalg.eigh(basis.T @ (matrix @ basis), basis.T @ basis)
+    return values[: block.shape[1]], basis @ turn[:, : block.shape[1]]

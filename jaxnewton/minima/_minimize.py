@@ -15,6 +15,7 @@ from ..newton import (
     Shifted,
     Solution,
     drive_solver,
+    final_energy,
     make_options,
     make_solution,
     raise_on_failure,
@@ -60,7 +61,7 @@ def _minimize(
     x = with_derivatives(inputs, end)
     if not is_eager():
         x = _only_if_isolated(x, detached((system, end.x, args)), end.converged)
-    return make_solution(system.domain, end._replace(x=x))
+    return make_solution(system.domain, end._replace(x=x), final_energy(energy, inputs, x, end))
 
 
 @eqx.filter_custom_jvp

@@ -1,47 +1,173 @@
-"""Whether a critical point is a minimum."""
+"""Whether a point is a minimum."""
 
+import dataclasses
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import scipy.sparse
 
-from ..linalg import lowest_eigenvalues
-from ..system import Problem, linearize
+from ..drivers import is_eager
+from ..linalg import Signature, equilibrate, lowest_eigenpairs, round_off
+from ..system import (
+    WRONG_COUPLING,
+    Points,
+    Prepared,
+    Problem,
+    has_energy,
+    hidden_terms,
+    prepare_matrix,
+)
+
+_CRITICAL = 1e-3  # the longest Newton step, as a share of each field's size
+_SMALLEST_FIELD = 1e-12  # a field that is zero to round-off has no size of its own
+_REGULAR = 1e4  # eps: a shift of the scaled matrix that hides its round-off
+_HOLDS = 8  # eps of an equation's terms
+_MOST_POLISHING = 4
+
+_MESSAGES = {
+    "minimum": "Every eigenvalue is positive.",
+    "saddle": "An eigenvalue is negative: the energy falls along its vector.",
+    "degenerate": (
+        "The lowest eigenvalue cannot be told from zero. A symmetry does that, and so does a "
+        "critical load, or a mesh too fine for the precision: then use float64, or fewer cells."
+    ),
+    "not critical": "The gradient does not vanish here. Call solve or minimize first.",
+}
 
 
-class Stability(NamedTuple):
-    kind: str  # "minimum", "saddle", or "degenerate" if the lowest eigenvalue is round-off
+class _Verdict(NamedTuple):
+    kind: str
     eigenvalues: np.ndarray
+
+
+class Stability(_Verdict):
+    """`kind` is "minimum", "saddle", "degenerate" or "not critical"."""
+
+    vectors: (
+        Any  # like x, with a first axis for the eigenvalues; not in the tuple, which is unpacked
+    )
 
     @property
     def is_minimum(self) -> bool:
         return self.kind == "minimum"
 
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self.kind]
+
 
 def stability(problem: Problem, x: Any, args: Any = None, *, count: int = 3) -> Stability:
-    """Classify the critical point x by the `count` lowest eigenvalues of the Newton matrix.
+    """Classify x, and give the `count` lowest eigenvalues of the Newton matrix with their vectors.
 
     The cost is linear on chains. A maximum counts as a saddle, and so does every solution of a
     problem with multipliers among its unknowns. It runs in SciPy, and so not under `jit`.
     """
     if not isinstance(count, int) or count < 1:
         raise ValueError(f"count must be a positive integer, but is {count!r}.")
-    matrix = linearize(problem, x, args).matrix
-    eps = float(np.finfo(matrix.dtype).eps)
-    if matrix.shape[0] == 0:
-        return Stability("minimum", np.zeros(0))
-    matrix = scipy.sparse.csc_array(
-        matrix if scipy.sparse.issparse(matrix) else np.asarray(matrix), dtype=np.float64
-    )
-    size = abs(matrix).sum(axis=1).max()
-    if not np.isfinite(size):
-        raise ValueError("The Newton matrix is not finite at x. Run check to see why.")
-    if abs(matrix - matrix.T).max() > eps**0.6 * size:
+    if not is_eager():
+        raise TypeError("stability runs in SciPy, so it cannot run under jit, vmap or grad.")
+    prepared = prepare_matrix(problem, x, args)
+    domain, free = prepared.system.domain, prepared.built.pattern.is_free
+    points = domain.points(prepared.x)
+    if (stray := domain.first_stray(points))[0] >= 0:
+        field = domain.fields[stray[0]]
         raise ValueError(
-            "The Newton matrix is not symmetric, so x is not a critical point of an energy. "
-            "Forces without an energy have no minima or saddles."
+            f"Node {stray[1]} of {field.name} is off its manifold {field.description}, or is not "
+            "finite."
         )
-    eigenvalues = lowest_eigenvalues((matrix + matrix.T) / 2, count)
-    if abs(eigenvalues[0]) <= 16 * eps * size:
-        return Stability("degenerate", eigenvalues)
-    return Stability("minimum" if eigenvalues[0] > 0 else "saddle", eigenvalues)
+    if not prepared.system.is_linear(points, prepared.args):
+        raise ValueError("The residual is not linear in the test vector e. Run check to see why.")
+
+    with np.errstate(all="ignore"):
+        here = _Local.at(prepared, points)
+        if not (here.signature.is_symmetric or (has_energy(problem) and problem.bundle is None)):
+            raise ValueError(
+                "The Newton matrix is not symmetric, so x is not a critical point of an energy. "
+                "Forces without an energy have no minima or saddles."
+            )
+        kind = _classify(here) if free.any() else "minimum"
+    matrix = here.signature.matrix
+    values, columns = (
+        lowest_eigenpairs(matrix, count) if free.any() else (np.zeros(0), np.zeros((0, 0)))
+    )
+    result = Stability(kind, values)
+    vectors = [domain.tangent(points, here.embedded(column)) for column in columns.T]
+    stacked: Any = [
+        np.reshape([v[i] for v in vectors], (-1, *y.shape)) for i, y in enumerate(points)
+    ]
+    result.vectors = jax.device_put(domain.state(stacked))
+    return result
+
+
+@dataclasses.dataclass
+class _Local:
+    """The Newton equation at a point. Each unknown is scaled by the size of its terms."""
+
+    prepared: Prepared
+    x: Points
+    gradient: np.ndarray
+    signature: Signature
+    imbalance: float  # the largest share of its terms that is left of an equation
+    eps: float
+
+    @classmethod
+    def at(cls, prepared: Prepared, x: Points) -> "_Local":
+        system, args, pattern = prepared.system, prepared.args, prepared.built.pattern
+        rhs, entries, complete = system.assemble(x, args)
+        if not complete:
+            raise ValueError(WRONG_COUPLING)
+        if not all(np.isfinite(own).all() for own in [rhs, *entries]):
+            raise ValueError("The Newton equation is not finite at x. Run check to see why.")
+        free, eps = pattern.is_free, float(np.finfo(rhs.dtype).eps)
+        matrix = pattern.to_scipy([own.astype(float) for own in entries])
+        sizes = pattern.to_scipy([abs(own).astype(float) for own in entries])
+        sizes = sizes + scipy.sparse.diags_array(np.asarray(hidden_terms(system, x, args))[free])
+        scaling, gradient = equilibrate(sizes), np.asarray(rhs, float)[free]
+        magnitudes = system.domain.magnitudes(x)
+        terms: Any = sizes @ np.asarray(system.domain.spread(magnitudes))[free]
+        imbalance = np.nan_to_num(abs(gradient) / terms).max(initial=0)
+        return cls(prepared, x, gradient, Signature(matrix, scaling, eps), imbalance, eps)
+
+    @property
+    def zero(self) -> float:
+        """An eigenvalue that round-off, or what is left of the gradient, can make."""
+        return round_off(self.eps) + 2 * min(self.imbalance, _CRITICAL)
+
+    def embedded(self, coordinates: np.ndarray) -> Any:
+        whole: Any = np.zeros(self.prepared.built.pattern.size, self.x[0].dtype)
+        whole[self.prepared.built.pattern.is_free] = coordinates
+        return whole
+
+    def steps(self) -> Iterator[Any]:
+        """Newton's. Along a symmetry it is all error, so then one follows that is regularised."""
+        matrix, scaling = self.signature.matrix, self.signature.scaling
+        margin = max(_REGULAR * self.eps, 4 * self.zero)
+        for own in (0, margin):
+            factors = Signature((matrix + matrix.T) / 2, scaling, self.eps, own)
+            yield self.embedded(-scaling[1] * factors.solve(scaling[0] * self.gradient))
+            if self.signature.below(-self.zero) == self.signature.below(self.zero):
+                return
+
+
+def _classify(here: _Local) -> str:
+    domain = here.prepared.system.domain
+    sizes: Any = domain.magnitudes(here.x)
+    sizes = np.maximum(sizes, max(here.eps**0.5 * sizes.max(), _SMALLEST_FIELD))
+
+    def short_step(local: _Local) -> Any:
+        short = (s for s in local.steps() if (domain.lengths(s) <= _CRITICAL * sizes).all())
+        return next(short, None)
+
+    if (step := short_step(here)) is None:
+        return "not critical"
+    # An error in x moves a zero eigenvalue by as much. So the verdict is for the point close by.
+    for _ in range(_MOST_POLISHING):
+        if here.imbalance <= _HOLDS * here.eps or step is None:
+            break
+        here = _Local.at(here.prepared, domain.retract(here.x, step))
+        step = short_step(here)
+    if here.signature.below(-here.zero):
+        return "saddle"
+    return "degenerate" if here.signature.below(here.zero) else "minimum"

@@ -1,6 +1,6 @@
 """Newton's method: one loop, and the methods that it drives. Start reading at `_loop.py`."""
 
-from ._implicit import Inputs, with_derivatives
+from ._implicit import Inputs, final_energy, with_derivatives
 from ._loop import Epilogue, run
 from ._method import Method
 from ._model import Equation, Model
@@ -27,6 +27,7 @@ __all__ = [
     "SolveError",
     "Status",
     "drive_solver",
+    "final_energy",
     "is_among",
     "make_options",
     "make_solution",

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..drivers import full_precision, is_eager
-from ..system import Points, System
+from ..system import Assembly, Points, System, energy_at
 from ._solution import End
 
 
@@ -38,22 +38,55 @@ def _solution(inputs: Inputs, solution: Points, converged: Array) -> Points:
 def _solution_jvp(primals: Any, tangents: Any) -> tuple[Points, Points]:
     inputs, solution, converged = primals
 
-    def where_converged(tree: Any) -> Any:
-        # On the inputs too, so that a failure's NaN is not summed into a shared gradient.
-        return jax.tree.map(lambda a: jnp.where(converged, a, lax.stop_gradient(a)), tree)
-
     moving = jax.tree.map(
         lambda _, t: t is not None, inputs, tangents[0], is_leaf=lambda a: a is None
     )
     varied, constant = eqx.partition(inputs, moving)
 
     def exact(varied: Inputs) -> Points:
-        inputs = eqx.combine(where_converged(varied), constant)
-        return where_converged(_point(inputs, solution, _root(inputs, solution)))
+        inputs = eqx.combine(_where_converged(converged, varied), constant)
+        return _where_converged(converged, _point(inputs, solution, _root(inputs, solution)))
 
     with full_precision():
         _, derivative = jax.jvp(exact, (varied,), (tangents[0],))
     return _solution(*primals), derivative
+
+
+def final_energy(energy: Assembly | None, inputs: Inputs, x: Points, end: End) -> Array | None:
+    """The energy at x, which is the end of a run with its derivatives."""
+    if energy is None:
+        return None
+    if is_eager():
+        return energy_at(inputs.system.domain, energy, x, inputs.args)
+    return _energy((inputs.system, energy, x, inputs.args), end.converged)
+
+
+@eqx.filter_custom_jvp
+def _energy(place: Any, converged: Array) -> Array:
+    return energy_at(place[0].domain, *place[1:])
+
+
+@_energy.def_jvp
+def _energy_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Kernels have no derivatives."""
+    place, converged = primals
+
+    def plain(place: Any) -> Array:
+        system, *rest = _where_converged(converged, place)
+        return _where_converged(converged, energy_at(system.plain().domain, *rest))
+
+    change = eqx.filter_jvp(plain, (place,), (tangents[0],))[1]
+    value = _energy(place, converged)
+    return value, jnp.zeros_like(value) if change is None else change
+
+
+def _where_converged(converged: Array, tree: Any) -> Any:
+    """Without derivatives after a failure, whose NaN would be summed into a shared gradient."""
+
+    def held(a: Array) -> Array:
+        return jnp.where(converged, a, lax.stop_gradient(a)) if eqx.is_inexact_array(a) else a
+
+    return jax.tree.map(held, tree)
 
 
 def _point(inputs: Inputs, centre: Points, c: Array) -> Points:

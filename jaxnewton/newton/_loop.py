@@ -41,7 +41,7 @@ def run(
         model = Model.of(equation, factored.factors, options.norm, state.progress.theta)
         model, seen = stopping.examine(model, factored, state, x0)
         outcome = method.step(model, factored, seen, state.memory)
-        verdict = stopping.judge(model, seen, outcome, state)
+        verdict = stopping.judge(model, seen, outcome, state, x0)
 
         code, result = verdict.code, state.result
         if epilogue:

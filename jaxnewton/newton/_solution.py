@@ -54,8 +54,10 @@ class Solution(Module):
     _code: Array
     _stray: Array  # the field and node that are off their manifold
     _covered: Array  # on a path, how much of the way from the entry before was solved; else NaN
+    energy: Array | None  # at `value`, if the problem has one
     _fields: tuple[tuple[str, str, tuple[int, ...]], ...] = eqx.field(static=True)
     _nullity: int = eqx.field(static=True, default=0)  # of a singular matrix, if it was counted
+    _has_fallback: bool = eqx.field(static=True, default=False)
 
     @property
     def status(self) -> Any:
@@ -77,6 +79,7 @@ class Solution(Module):
         place = ", ".join(map(str, np.unravel_index(max(node, 0), shape or 1)))
         text = ADVICE[status].format(
             where=f"node {place} of {name} is not on {manifold}",
+            fallback=", or leave it out, which lets the fallback go on" * self._has_fallback,
             nullity=null_directions_in_words(self._nullity),
         )
         if status in NUMERICAL and self.history.alpha.dtype == np.float32:
@@ -107,7 +110,13 @@ class End(NamedTuple):
         return self.code == Status.CONVERGED.value
 
 
-def make_solution(domain: Domain, end: End, covered: Array | None = None) -> Solution:
+def make_solution(
+    domain: Domain,
+    end: End,
+    energy: Array | None = None,
+    covered: Array | None = None,
+    has_fallback: bool = False,
+) -> Solution:
     x, code, steps, rows, stray = end
     numbers = np.arange(rows.shape[-2]).reshape(*(1,) * steps.ndim, -1, 1)
     rows = xp.where(numbers < steps[..., None, None], rows, np.nan)
@@ -115,7 +124,8 @@ def make_solution(domain: Domain, end: End, covered: Array | None = None) -> Sol
     history = History.of(*columns, xp.fmax(kinds, 0).astype(np.int8))  # type: ignore[call-arg]
     fields = tuple((f.name, f.description, f.node_shape) for f in domain.fields)
     covered = xp.full((), np.nan, domain.dtype) if covered is None else covered
-    return Solution(domain.state(x), end.converged, steps, history, code, stray, covered, fields)
+    details = code, stray, covered, energy, fields, 0, has_fallback
+    return Solution(domain.state(x), end.converged, steps, history, *details)
 
 
 class SolveError(RuntimeError):
@@ -127,7 +137,17 @@ class SolveError(RuntimeError):
 
 
 class _InputError(SolveError, ValueError):
-    pass
+    def __reduce__(self) -> Any:
+        return _input_error, (*self.args, self.solution)
+
+
+def _input_error(message: str, solution: Any) -> SolveError:
+    return _InputError(message, solution)
+
+
+# Tracebacks show the name by which both can be caught.
+SolveError.__module__ = _InputError.__module__ = "jaxnewton"
+_InputError.__name__ = _InputError.__qualname__ = "SolveError"
 
 
 def raise_on_failure(solution: Solution) -> Solution:
@@ -144,10 +164,11 @@ def raise_on_failure(solution: Solution) -> Solution:
         return jax.pure_callback(on_host, report, report, vmap_method="broadcast_all")
 
     # Every result depends on the check, so that none can be used without it.
-    report = jax.lax.stop_gradient(dataclasses.replace(solution, value=None))
+    report = jax.lax.stop_gradient(dataclasses.replace(solution, value=None, energy=None))
     report = jax.lax.cond(report.converged.all(), lambda same: same, checked, report)
-    value = jax.tree.map(lambda a: jnp.where(report.converged.all(), a, 0), solution.value)
-    return dataclasses.replace(report, value=value)
+    passed, results = report.converged.all(), (solution.value, solution.energy)
+    value, energy = jax.tree.map(lambda a: jnp.where(passed, a, 0), results)
+    return dataclasses.replace(report, value=value, energy=energy)
 
 
 def _raise(solution: Solution) -> None:

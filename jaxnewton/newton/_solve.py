@@ -11,14 +11,14 @@ from jax import Array
 
 from ..drivers import announcing, detached, drive
 from ..linalg import LinearSolver, host_errors
-from ..system import Equations, Problem, System, null_directions, prepare
-from ._implicit import Inputs, with_derivatives
+from ..system import Assembly, Equations, Problem, System, null_directions, prepare
+from ._implicit import Inputs, final_energy, with_derivatives
 from ._loop import run
 from ._method import Method
 from ._options import Options, make_options
 from ._solution import Solution, make_solution, raise_on_failure
 from ._status import Status
-from .methods import FURTHER_STEPS, AffineCovariant, Damped, FullSteps, with_fallback
+from .methods import FURTHER_STEPS, AffineCovariant, Damped, FullSteps, Sequence, with_fallback
 
 DEFAULT_DAMPING = AffineCovariant()
 _STEPS = 100
@@ -68,7 +68,8 @@ def solve(
     further = FURTHER_STEPS * bool(max_steps is None and fallback and damping is not None)
     steps = _STEPS if max_steps is None else max_steps
     options = make_options(prepared, rtol, atol, steps, norm, verbose, callback, further)
-    solution = drive_solver(_solve, prepared.system, options, prepared.x, prepared.args, method)
+    inputs, energy = (prepared.x, prepared.args), prepared.energy_if_any(problem)
+    solution = drive_solver(_solve, prepared.system, options, *inputs, method, energy)
     if (status := solution.status) is Status.CONVERGED:
         return solution
     if status is Status.SINGULAR:
@@ -78,11 +79,18 @@ def solve(
 
 
 def _solve(
-    system: System, options: Options, x0: list[Array], args: list[Array], method: Method
+    system: System,
+    options: Options,
+    x0: list[Array],
+    args: list[Array],
+    method: Method,
+    energy: Assembly | None,
 ) -> Solution:
     inputs = Inputs(system, system.domain.points(x0), args)
     end, _ = run(*detached((method, *inputs, options)))
-    return make_solution(system.domain, end._replace(x=with_derivatives(inputs, end)))
+    end = end._replace(x=with_derivatives(inputs, end))
+    value = final_energy(energy, inputs, end.x, end)
+    return make_solution(system.domain, end, value, has_fallback=isinstance(method, Sequence))
 
 
 def papers_method(damping: Any, fallback: bool = False) -> Method:

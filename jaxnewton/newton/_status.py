@@ -47,6 +47,7 @@ class Status(_Named):
     FOLD = 12
     UNBOUNDED = 13
     STOPPED = 14
+    UNRESOLVED = 15
 
 
 RUNNING = -1  # a code that no user sees
@@ -55,7 +56,7 @@ ADVICE = {
     Status.CONVERGED: "Converged.",
     Status.TOO_MANY_STEPS: (
         "Too many steps: no convergence within max_steps. Watch the steps with verbose=True. If "
-        "they shrink, raise max_steps, or leave it out, which lets the fallback go on. If they "
+        "they shrink, raise max_steps{fallback}. If they "
         "run away, there may be no solution, or no lower bound to an energy. Otherwise start "
         "closer, or get there with follow_path."
     ),
@@ -89,6 +90,12 @@ ADVICE = {
     Status.NOT_LINEAR: (
         "The residual is not linear in the test vector e. Every summand of F(x)(e) needs e "
         "exactly once. For an energy, use Problem.from_energy."
+    ),
+    Status.UNRESOLVED: (
+        "The last place of x is too coarse for the equations, so their residual only passes for "
+        "round-off. x lies on a pole, or the steps ran far away, as from a start where a slope "
+        "vanishes. There may be no solution, or no lower bound to an energy. Start elsewhere; or "
+        "at the last iterate, if x really is that large."
     ),
     Status.STOPPED: "The callback stopped the solve.",
     Status.NOT_REACHED: "The path ended before this point.",

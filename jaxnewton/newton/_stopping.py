@@ -7,7 +7,8 @@ The first makes small unknowns as accurate as large ones, and lets no point pass
 root. The second is for fine meshes, whose equations hardly feel a smooth error.
 
 Round-off is estimated from the matrix. A step that fails, or that looks like noise, is tried again
-with round-off measured; and only if it then fails is that the end.
+with round-off measured; and only if it then fails is that the end. `_resolution.py` tests
+whether that round-off can be believed.
 """
 
 from typing import Any, NamedTuple
@@ -19,6 +20,7 @@ from ..drivers import choose, may_run, when, xp
 from ..system import Points
 from ._method import ACCEPTED, RETRY, Evidence, Factored, Outcome, Progress, State
 from ._model import Model, Trial
+from ._resolution import is_unresolved
 from ._round_off import RoundOff, last_places, measure, step_floor
 from ._status import RUNNING, Status, first_that_holds
 
@@ -65,7 +67,9 @@ class Stopping(NamedTuple):
         seen = when(is_due, measured, seen._replace(round_off=RoundOff.unknown(model.direction)))
         return model._replace(noise=seen.round_off.step), seen  # type: ignore[union-attr]
 
-    def judge(self, model: Model, seen: Evidence, outcome: Outcome, state: State) -> Verdict:
+    def judge(
+        self, model: Model, seen: Evidence, outcome: Outcome, state: State, x0: Points
+    ) -> Verdict:
         equation, trial, progress = model.equation, outcome.trial, state.progress
         accepted, retries = outcome.code == ACCEPTED, outcome.code == RETRY
         arrives = outcome.is_newton & self._arrives(model, trial, progress.theta, seen.round_off)
@@ -83,6 +87,10 @@ class Stopping(NamedTuple):
         moves = equation.complete & ~repeats & (arrives | accepted & ~stays)
         x = choose(moves, trial.x, equation.x)
         x = x if seen.round_off is None else equation.domain.zeroed(x, stays & seen.zeros)
+        if not equation.domain.curved.all():
+            left = choose(moves, trial.residual, equation.rhs)
+            is_lost = is_unresolved(equation, x0, left, code == Status.CONVERGED.value)
+            code = choose(is_lost, np.int32(Status.UNRESOLVED), code)
 
         # To find x at rest is no step, unless the history would not show that the steps have ended.
         is_closing = stays & ~outcome.is_newton & (progress.tiny_steps == 0) & (state.steps > 0)

@@ -6,9 +6,16 @@ from ._equations import Equations, Matrix
 from ._field import Points
 from ._inputs import distribute, lists_as_arrays
 from ._linearize import WRONG_COUPLING, linearize, multiplier
-from ._prepare import NO_FACTORS, Prepared, prepare
-from ._problem import Known, Problem, Term, as_arrays, called, energy_of, scalar
-from ._singular import SINGULAR, SYMMETRY, null_directions, null_directions_in_words, sensitivity
+from ._prepare import NO_FACTORS, Prepared, prepare, prepare_matrix
+from ._problem import Known, Problem, Term, as_arrays, called, has_energy, scalar
+from ._singular import (
+    SINGULAR,
+    SYMMETRY,
+    hidden_terms,
+    null_directions,
+    null_directions_in_words,
+    sensitivity,
+)
 from ._system import System, energy_at
 from .assembly import Assembly, QuadratureTerm, Rows, Rule
 
@@ -35,13 +42,15 @@ __all__ = [
     "check",
     "distribute",
     "energy_at",
-    "energy_of",
+    "has_energy",
+    "hidden_terms",
     "linearize",
     "lists_as_arrays",
     "multiplier",
     "null_directions",
     "null_directions_in_words",
     "prepare",
+    "prepare_matrix",
     "scalar",
     "sensitivity",
 ]

@@ -11,7 +11,7 @@ from jax import Array
 from ..drivers import compiled, put, xp
 from ..geometry import KernelBundle
 from ._inputs import distribute, split_state
-from ._prepare import NO_FACTORS, Prepared, prepare
+from ._prepare import NO_FACTORS, Prepared, prepare, prepare_matrix
 from ._problem import Problem
 from ._system import System
 
@@ -63,7 +63,7 @@ class Linearization:
 
 def linearize(problem: Problem, x: Any, args: Any = None) -> Linearization:
     """The Newton system at x."""
-    prepared = prepare(problem, x, args)
+    prepared = prepare_matrix(problem, x, args)
     pattern = prepared.built.pattern
     rhs, entries, complete = System.assemble(*prepared.inputs)
     free = np.flatnonzero(pattern.is_free)

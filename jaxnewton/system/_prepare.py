@@ -10,12 +10,12 @@ import numpy as np
 
 from ..drivers import is_eager
 from ..kernels import Staged, Style, kernels_enabled, on_device, stage
-from ..linalg import Krylov, LinearSolver, Pattern, Stencil, choose_plan
+from ..linalg import Krylov, LinearSolver, Pattern, Stencil, TooLarge, choose_plan
 from ..xla import platform
 from ._domain import Domain
 from ._field import Points, free_mask, geometries, make_field
 from ._inputs import Arguments, distribute, match, split_args, split_state
-from ._problem import Problem, Residual, energy_of, is_manifold
+from ._problem import Problem, Residual, energy_of, has_energy, is_manifold
 from ._system import System
 from .assembly import Assembly, make_plain, make_terms
 
@@ -56,6 +56,11 @@ class Prepared(NamedTuple):
             return function(*map(domain.state, inputs[:-1]), self.arguments.rebuild(inputs[-1]))
 
         return stage(flat, *[points] * states, _shapes(self.args))
+
+    def energy_if_any(self, problem: Problem) -> Assembly | None:
+        if self.built.energy is None and not has_energy(problem):
+            return None
+        return self.energy(problem, "")
 
     def energy(self, problem: Problem, caller: str) -> Assembly:
         """An assembly whose `evaluate` is the energy."""
@@ -109,6 +114,14 @@ def prepare(problem: Problem, x: Any, args: Any, solver: LinearSolver | None = N
             known.pop(oldest, None)
     prepared = Prepared(built, arrays, numbers, arguments)
     return prepared if preconditioner is None else _preconditioned(prepared, preconditioner)
+
+
+def prepare_matrix(problem: Problem, x: Any, args: Any) -> Prepared:
+    """For a caller that needs the entries of the matrix, and takes no linear solver."""
+    try:
+        return prepare(problem, x, args)
+    except TooLarge as error:
+        raise ValueError(error.for_a_matrix) from None
 
 
 def _build(

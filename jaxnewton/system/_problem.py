@@ -155,13 +155,17 @@ class Problem(eqx.Module):
         return self._coupling.tree
 
 
-def energy_of(problem: Problem) -> Residual | None:
-    """The energy behind a problem, in the form of a residual that ignores its test vector."""
+def has_energy(problem: Problem) -> bool:
     residual = problem.residual
     functions = [t.function for t in residual] if isinstance(residual, tuple) else [residual]
-    if not all(isinstance(function, _Derivative) for function in functions):
+    return all(isinstance(function, _Derivative) for function in functions)
+
+
+def energy_of(problem: Problem) -> Residual | None:
+    """The energy behind a problem, in the form of a residual that ignores its test vector."""
+    if not has_energy(problem):
         return None
-    return _each_function(lambda d: lambda x, e, *rest: d.energy(x, *rest), residual)
+    return _each_function(lambda d: lambda x, e, *rest: d.energy(x, *rest), problem.residual)
 
 
 def is_manifold(value: Any) -> bool:

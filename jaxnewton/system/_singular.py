@@ -31,7 +31,17 @@ def _units(system: System, x: Points) -> Array:
 
 def _row_sizes(system: System, x: Points, args: list[Array], matrix: Matrix) -> Array:
     """How large the terms of each row are, with those that cancel within an entry."""
-    return matrix.bound(system.domain.spread(_units(system, x))) + _cancelled(system, x, args)
+    units = system.domain.spread(_units(system, x))
+    return matrix.bound(units) + hidden_terms(system, x, args) * units
+
+
+def hidden_terms(system: System, x: Points, args: list[Array]) -> Array:
+    """For each row, the size of what cancels within its entries, and leaves its round-off there.
+
+    The connection does so with a constant that the manifold hides.
+    """
+    units = system.domain.spread(_units(system, x))
+    return xp.nan_to_num(system.connection(x, args)) + _cancelled(system, x, args) / units
 
 
 @piece

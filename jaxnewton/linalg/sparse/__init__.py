@@ -1,6 +1,6 @@
 """Sparse direct solvers, whose factors live on the host."""
 
-from ._backends import factor_work, negative_eigenvalues, shifted_definite
+from ._backends import factor_work, shifted_ldlt
 from ._host import host_errors
 from ._solvers import HostFactors, HostPlan, Pardiso, SparseDirect, SparseLU
 
@@ -12,6 +12,5 @@ __all__ = [
     "SparseLU",
     "factor_work",
     "host_errors",
-    "negative_eigenvalues",
-    "shifted_definite",
+    "shifted_ldlt",
 ]

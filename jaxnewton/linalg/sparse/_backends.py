@@ -50,8 +50,8 @@ def definite_ldlt(task: Task) -> Any:
     return _if_definite(ldlt(task))
 
 
-def shifted_definite(matrix: scipy.sparse.csc_array) -> Callable[[float], Any]:
-    """For a symmetric matrix: from s to the factors of matrix + s I, or None if not definite."""
+def shifted_ldlt(matrix: scipy.sparse.csc_array) -> Callable[[float], Any]:
+    """For a symmetric matrix: from s to the factors of matrix + s I, or None if they fail."""
     diagonal = matrix.diagonal()
     lower = (scipy.sparse.tril(matrix, -1) + scipy.sparse.eye_array(len(diagonal))).tocsc()
     lower.sort_indices()
@@ -59,20 +59,9 @@ def shifted_definite(matrix: scipy.sparse.csc_array) -> Callable[[float], Any]:
 
     def factor(shift: float) -> Any:
         lower.data[lower.indptr[:-1]] = diagonal + shift
-        return _if_definite(_rslab(analysis, lower.data))
+        return _rslab(analysis, lower.data)
 
     return factor
-
-
-def negative_eigenvalues(matrix: scipy.sparse.csc_array) -> int | None:
-    """How many a symmetric matrix has, or None if it is singular."""
-    if matrix.shape[0] <= 100:
-        return int((np.linalg.eigvalsh(matrix.toarray()) < 0).sum())
-    lower = (scipy.sparse.tril(matrix, -1) + scipy.sparse.eye_array(matrix.shape[0])).tocsc()
-    lower.sort_indices()
-    lower.data[lower.indptr[:-1]] = matrix.diagonal()
-    factors = _rslab(_Analysis.of(lower, path="ldlt"), lower.data)
-    return None if factors is None else int(factors.inertia[1])
 
 
 def factor_work(graph: scipy.sparse.csr_array) -> float:

@@ -102,9 +102,9 @@ class Sequence(Damped):
         steps = state.steps - refused  # a step that was refused is not one that was taken
         creeps = is_first & ~refused & was_damped
         unusable = is_among(code, Status.NONFINITE_DERIVATIVE, Status.LINEAR_SOLVER_FAILED)
-        is_final = memory.is_final | unusable & (steps == 0)
+        is_final = memory.is_final & (code != Status.UNRESOLVED.value) | unusable & (steps == 0)
         ends = is_last | (steps >= most) | is_first & ~refused & ~creeps | refused & is_final
-        returns = is_last & ~memory.is_final
+        returns = is_last & ~is_final
 
         following = memory.current + 1 + (is_first & ~creeps)
         allowed = sum((following == k) * np.int32(n) for k, (_, n) in enumerate(_FALLBACK, 1))

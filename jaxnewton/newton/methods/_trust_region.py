@@ -26,6 +26,7 @@ _ACCEPTABLE, _FAIR, _GOOD = 1e-4, 0.25, 0.75
 _SLOW_STEPS, _SLOW = 4, 1e-3
 # At a minimum of the residual the Newton step is longer than so many units. In a valley it is not.
 _ENDLESS = 30
+_LEAP = 1e3  # units
 
 
 class _Memory(NamedTuple):
@@ -52,7 +53,12 @@ class TrustRegion(FullSteps):
         """Within reach of a solution, it leaves the work to the full step."""
         after = memory._replace(is_linear=np.False_, has_stepped=np.True_)
         full = super().outcome(model, seen, trial, alpha, after)
-        suffices = trial.contracts & (full.code == ACCEPTED) | seen.at_rest | seen.may_be_noise
+        # From where a slope vanishes, a step may contract by chance.
+        is_near = (model.lengths <= _LEAP * model.equation.scale.units).all() | (
+            trial.theta < 1 / _LEAP
+        )
+        suffices = trial.contracts & is_near & (full.code == ACCEPTED)
+        suffices |= seen.at_rest | seen.may_be_noise
         return when(~suffices, lambda: _restricted(model, seen, memory), full)
 
 
