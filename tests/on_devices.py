@@ -63,7 +63,10 @@ def one_problem():
     sizes = {shape: math.prod(map(int, shape.split(","))) for shape, _ in results}
     assert set(sizes.values()) & {matrix // 4, matrix, elements} == {matrix // 4}
     gathered = [shape for shape, kind in results if kind.startswith("all-")]
-    assert max(sizes[shape] for shape in gathered if shape.endswith(",2,2")) < matrix / 2
+    tables = [shape for shape in gathered if re.fullmatch(r"[\d,]+,2,2", shape)]
+    # The coarsest level is a dense square of blocks, and on every device by design.
+    tables = [shape for shape in tables if not re.fullmatch(r"(\d+),\1,2,2", shape)]
+    assert max(sizes[shape] for shape in tables) < matrix / 2
 
 
 assert jax.device_count() == 4

@@ -132,9 +132,10 @@ class Line(NamedTuple):
             Probe(zero + 1, -drop, new.gradient @ way),
         )
         is_convex = ends[1].slope > ends[0].slope
-        is_lower = (drop > last_drop) & is_convex & ~may_hide_a_barrier(*ends, self.noise)
+        is_lower = (drop > last_drop) & is_convex
         is_level = abs(drop - last_drop) <= self.noise
-        return choose(is_level, new.steepness < last.steepness, is_lower)
+        gains = choose(is_level, new.steepness < last.steepness, is_lower)
+        return gains & ~may_hide_a_barrier(*ends, self.noise)
 
     def _bounded(self, change: Array, alpha: Array) -> Array:
         """No longer than the step on the line: the energy may not feel a node that flies off."""
