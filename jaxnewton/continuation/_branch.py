@@ -85,9 +85,9 @@ def follow_branch(
             metric = Metric.from_chord(curve, event._x, first.x, abs(end - start))
         status, message = _follow(record, metric, first, sorted((start, end)), max_points, max_step)
 
-    if doubts := record.doubts(abs(end - start)):
-        warnings.warn(doubts, RuntimeWarning, stacklevel=2)
-    branch = record.branch(status, f"{message} {doubts}".strip())
+    if caveat := record.caveat(abs(end - start)):
+        warnings.warn(caveat, RuntimeWarning, stacklevel=2)
+    branch = record.branch(status, f"{message} {caveat}".strip())
     if not branch.converged:
         if throw:
             raise SolveError(message, branch)

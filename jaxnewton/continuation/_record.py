@@ -70,7 +70,7 @@ class Record:
         for event in events if self._verbose else []:
             print(f"{event.kind} at {event.parameter:.10g}", flush=True)
 
-    def doubts(self, span: float) -> str:
+    def caveat(self, span: float) -> str:
         """What the precision leaves open, in words."""
         cure = (
             "Use fewer cells, or jax_enable_x64." if self.curve.eps > 1e-10 else "Use fewer cells."
