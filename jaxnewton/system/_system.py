@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 
 from ..drivers import compile_ahead, numpy_piece, piece, xp
 from ..kernels import Staged, Style, probe
-from ..linalg import Operator, Plan
+from ..linalg import LinearMap, Operator, Plan
 from ._domain import Domain
 from ._equations import Equations, Matrix
 from ._field import Field, Points
@@ -65,6 +65,7 @@ class System(Equations):
         else:
             rhs, entries, complete = self.assemble(x, args)
         operator, parts = self.operator(x, args, entries), (self.domain, self.assembly)
+        bound: LinearMap
         if not entries:
             times, bound = operator.apply, functools.partial(_estimated_bound, *parts, x, args)
             transposed = functools.partial(_transposed_action, self, x, args)
@@ -82,7 +83,7 @@ class System(Equations):
         )
         return rhs, matrix, complete
 
-    def _bound_for_branch(self, entries: Sequence[Array]) -> functools.partial[Array]:
+    def _bound_for_branch(self, entries: Sequence[Array]) -> LinearMap:
         """The entries must enter a branch as they are stored, or each step copies them."""
         if not self.plan.by_entry:
             return functools.partial(_bound, self.domain, self.assembly, entries)
@@ -91,7 +92,7 @@ class System(Equations):
         def bound(sizes: Array) -> Array:
             return _bound(self.domain, self.assembly, [e.T.reshape(s) for e, s in stored], sizes)
 
-        return functools.partial(bound)
+        return bound
 
     def connection(self, x: Points, args: list[Array]) -> Array:
         if not self.domain.curved.any():
