@@ -50,7 +50,8 @@ def compare(
         slack += 100 * xp.nan_to_num(error) + 1000 * eps * abs(x)
         fits = abs(jump(moved, first, last)) <= _SLACK * abs(moved) + slack
         agrees = abs(last - first) <= abs(moved) / 2 + 2 * slack
-        still = abs(moved) <= slack * ~xp.isfinite(first + last)  # at a singular point
+        is_singular = ~xp.isfinite(first + last)
+        still = abs(moved) <= slack * is_singular.astype(slack.dtype)
         smooth.append((fits | still).all())
         explained.append((abs(moved) <= 2 * xp.maximum(abs(first), abs(last)) + slack).all())
         odd.append(xp.where(fits & agrees | still, 0, moved))

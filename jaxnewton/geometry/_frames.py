@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from ._complex import as_complex
 from ._manifold import CoordinateManifold, flag, size
-from ._orthogonal import adjoint, complement, orthonormalized, polar
+from ._orthogonal import adjoint, complement, factor_for, orthonormalized, polar
 
 
 class Frames(CoordinateManifold):
@@ -83,7 +83,7 @@ class Grassmann(Frames):
     def _between(self, a: Array, b: Array, t: Array) -> Array:
         # The subspace takes the short way. The frame turns within it to meet b without a jump,
         # except where that would take a reflection.
-        turn = polar(adjoint(b) @ a)
+        turn, t = polar(adjoint(b) @ a), factor_for(a, t)
         span = polar((1 - t) * a + t * b @ turn)
         frame = span @ polar(adjoint(span) @ ((1 - t) * a + t * b))
         return jnp.where(jnp.isfinite(frame).all(), frame, span)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ._orthogonal import range_basis, real_part
+from ._orthogonal import factor_for, range_basis, real_part
 
 # The largest defect of a point that counts as on a manifold: six typed digits pass.
 TOLERANCE = 2e-5
@@ -58,7 +58,7 @@ class Manifold(eqx.Module):
 
     def tangent(self, y: Array, c: Array) -> Array:
         """The tangent vector with coordinates c in `basis`."""
-        return jnp.tensordot(c, self.basis(y), 1)
+        return jnp.tensordot(factor_for(y, c), self.basis(y), 1)
 
     def inner(self, y: Array, u: Array, v: Array) -> Array:
         """The inner product of two tangent vectors at y."""
@@ -115,7 +115,7 @@ class Manifold(eqx.Module):
         if jnp.iscomplexobj(array) and not self.is_complex:
             raise not_complex("An array of points", self)
         array = array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
-        return array.astype(jnp.result_type(array, 1j)) if self.is_complex else array
+        return array.astype(np.result_type(array.dtype, 1j)) if self.is_complex else array
 
     def node_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         """The leading axes of an array of points."""
@@ -131,6 +131,7 @@ class Manifold(eqx.Module):
         return self.project(z)
 
     def _between(self, a: Array, b: Array, t: Array) -> Array:
+        t = factor_for(a, t)
         return self.project((1 - t) * a + t * b)
 
     def _joinable(self, a: Array, b: Array) -> Array:

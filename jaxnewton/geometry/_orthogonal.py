@@ -17,6 +17,11 @@ def real_part(value: Array) -> Array:
     return value.real if jnp.iscomplexobj(value) else value
 
 
+def factor_for(z: Array, factor: Array) -> Array:
+    """A real factor, made complex if z is, as strict promotion of types demands."""
+    return jnp.asarray(factor, z.dtype) if jnp.iscomplexobj(z) else factor
+
+
 def adjoint(array: Array) -> Array:
     return array.T.conj() if jnp.iscomplexobj(array) else array.T
 
@@ -58,7 +63,7 @@ def _complement_by_loops(columns: Array, coordinates: Array) -> Array:
 
 def _signed_length(column: Array, leading: Array) -> Array:
     length = jnp.sqrt(real_part(adjoint(column) @ column))
-    return jnp.where(real_part(leading) < 0, -length, length)
+    return factor_for(column, jnp.where(real_part(leading) < 0, -length, length))
 
 
 def _reflected(matrix: Array, normal: Array, pivot: Array) -> Array:
@@ -98,7 +103,7 @@ def polar(z: Array) -> Array:
 
     def step(r: Array, _: None) -> tuple[Array, None]:
         inverse = adjoint(jnp.linalg.inv(r))
-        balance = jnp.sqrt(jnp.linalg.norm(inverse) / jnp.linalg.norm(r))
+        balance = factor_for(r, jnp.sqrt(jnp.linalg.norm(inverse) / jnp.linalg.norm(r)))
         return (balance * r + inverse / balance) / 2, None
 
     return q @ jax.lax.scan(step, r, length=12)[0]

@@ -5,6 +5,7 @@ from jax import Array
 from . import _series
 from ._complex import as_complex, as_pairs
 from ._manifold import CoordinateManifold, flag, size
+from ._orthogonal import factor_for
 
 
 class Sphere(CoordinateManifold):
@@ -34,10 +35,10 @@ class Sphere(CoordinateManifold):
         return f"Sphere({self.shape[0]}{options})"
 
     def project(self, z: Array) -> Array:
-        return z * (1 / jnp.sqrt(_dot(z, z)))
+        return z * factor_for(z, 1 / jnp.sqrt(_dot(z, z)))
 
     def project_tangent(self, y: Array, z: Array) -> Array:
-        return z - y * _dot(y, z)
+        return z - y * factor_for(y, _dot(y, z))
 
     def retract(self, y: Array, v: Array) -> Array:
         return self.project(self.exp(y, v) if self.exponential else y + v)
@@ -49,11 +50,13 @@ class Sphere(CoordinateManifold):
 
     def exp(self, y: Array, v: Array) -> Array:
         """The end of the great-circle arc from y with velocity v."""
-        return _series.cos(_dot(v, v)) * y + _series.sinc(_dot(v, v)) * v
+        cos, sinc = _series.cos(_dot(v, v)), _series.sinc(_dot(v, v))
+        return factor_for(y, cos) * y + factor_for(v, sinc) * v
 
     def parallel_transport(self, y: Array, y_new: Array, e: Array) -> Array:
         """Carry e along the shorter great-circle arc."""
-        return e - (y + y_new) * _dot(y_new, e) / (1 + _dot(y, y_new))
+        along, overlap = factor_for(y, _dot(y_new, e)), factor_for(y, _dot(y, y_new))
+        return e - (y + y_new) * along / (1 + overlap)
 
     def tangent(self, y: Array, c: Array) -> Array:
         if self.is_complex:
@@ -74,7 +77,7 @@ class Sphere(CoordinateManifold):
     def _between(self, a: Array, b: Array, t: Array) -> Array:
         angle = 2 * jnp.arctan2(jnp.linalg.norm(b - a), jnp.linalg.norm(b + a))
         weight_a, weight_b = (s * _series.sinc((s * angle) ** 2) for s in (1 - t, t))
-        return self.project(weight_a * a + weight_b * b)
+        return self.project(factor_for(a, weight_a) * a + factor_for(b, weight_b) * b)
 
     def _joinable(self, a: Array, b: Array) -> Array:
         return jnp.linalg.norm(a + b) > 1e-5

@@ -43,7 +43,8 @@ class _DensePlan(Plan):
         if self.places is None:
             return matrix + operator.entries[0][0]
         for (rows, columns), values in zip(self.places, operator.entries, strict=True):
-            places = xp.asarray(rows, int)[:, :, None] * len(matrix) + xp.asarray(columns)[:, None]
+            rows, columns = xp.asarray(rows, int), xp.asarray(columns, int)
+            places = rows[:, :, None] * len(matrix) + columns[:, None]
             flat = Listed(places.ravel()).add(matrix.ravel(), values.ravel())
             matrix = flat.reshape(matrix.shape)
         return matrix

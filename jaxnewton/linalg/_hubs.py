@@ -125,7 +125,7 @@ class HubPlan(WrappingPlan):
             return _flat([totals[g] for g in self.kept])
 
         columns, rows = (jnp.stack([line(k, rows) for k in range(width)]) for rows in (False, True))
-        return Border(columns, rows, corner + jnp.diag(self.held))
+        return Border(columns, rows, corner + jnp.diag(self.held).astype(corner.dtype))
 
     @numpy_piece
     def _times(self, entries: Sequence[Array], vector: Array) -> Array:

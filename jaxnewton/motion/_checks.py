@@ -49,7 +49,7 @@ def findings(pencil: Pencil, x: Points, args: list[Array]) -> dict[str, Flag]:
 def _keeps_its_rates(pencil: Pencil, x: Points, args: list[Array]) -> Array:
     """Or else an unknown would pass for algebraic, and jump to where its forces balance."""
     dynamics, domain = pencil.dynamics, pencil.dynamics.domain
-    is_algebraic = domain.masked(~pencil.reached(pencil.forms, transposed=True)) > 0
+    is_algebraic = domain.masked(~pencil.reached(pencil.forms, transposed=True))
 
     def nearby() -> Array:
         sizes = domain.magnitudes(x)

@@ -217,7 +217,7 @@ class _Leg:
         self.shifted, self.domain = shifted, (domain := pencil.dynamics.domain)
         self.has_rate = pencil.reached(pencil.forms, transposed=True)
         self.has_mass = pencil.reached([pencil.mass] if pencil.mass else [], transposed=True)
-        self.is_algebraic = domain.masked(~pencil.reached(pencil.forms, transposed=False)) > 0
+        self.is_algebraic = domain.masked(~pencil.reached(pencil.forms, transposed=False))
         others = pencil.stiffness.bound(domain.masked(~self.has_rate).astype(domain.dtype))
         self.is_constraint = self.is_algebraic & (others == 0)
         self.magnitudes, self.eps = domain.magnitudes(x), float(np.finfo(domain.dtype).eps)
@@ -332,7 +332,7 @@ class _Leg:
 
     def _excursions(self, x: Points) -> Array:
         """From the start, in the lengths of each manifold. A guess is no start."""
-        is_guess = self.domain.masked(~self.has_rate) > 0
+        is_guess = self.domain.masked(~self.has_rate)
         pairs = zip(
             *(self.domain.zeroed(y, is_guess) for y in (x, self.settings.origin)), strict=True
         )

@@ -111,7 +111,7 @@ def _lead_in(
             np.finfo(domain.dtype).max if damping is None else rule.theta_acc
         )
 
-        steps = state.steps + accepted
+        steps = state.steps + xp.int32(accepted)
         goes_on = accepted & (trial.alpha < 1) & (steps < min(_MOST_STEPS, options.max_steps - 1))
         code = first_that_holds((~goes_on, Status.CONVERGED))
         kind = Kind.FULL if damping is None else Kind.DAMPED

@@ -54,7 +54,7 @@ def run(
         row = verdict.length, outcome.trial.alpha, outcome.trial.theta, outcome.kind
         new = LoopState(
             verdict.x,
-            state.steps + verdict.counts,
+            state.steps + xp.int32(verdict.counts),
             factored.factors.release(code),
             put(state.history, state.steps, xp.array(row, domain.dtype)),
             verdict.progress,

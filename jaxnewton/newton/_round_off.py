@@ -77,7 +77,9 @@ def measure(model: Model, seed: Array) -> RoundOff:
         """Number −1 has errors of the size of the terms. In a program it shares the one solve."""
         before, count = state
         number = _MOST_SAMPLES * seed + count
-        signs = probe(sizes.shape, sizes.dtype, xp.maximum(2 * number * (count >= 0), 0) + 1)
+        signs = probe(
+            sizes.shape, sizes.dtype, xp.maximum(2 * number * xp.int32(count >= 0), 0) + 1
+        )
         zeros = (xp.zeros_like(sizes),) * 2
         noise, response = when(count >= 0, lambda: _sample(equation, eps * sizes, number), zeros)
         noise = noise + leak * signs

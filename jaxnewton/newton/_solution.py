@@ -157,7 +157,7 @@ def make_solution(
         is_outside = end.converged & xp.isnan(energy)
         end = end._replace(code=xp.where(is_outside, np.int32(Status.NONFINITE_RESIDUAL), end.code))
     x, code, steps, rows, stray = end
-    numbers = np.arange(rows.shape[-2]).reshape(*(1,) * steps.ndim, -1, 1)
+    numbers = np.arange(rows.shape[-2], dtype=np.int32).reshape(*(1,) * steps.ndim, -1, 1)
     rows = xp.where(numbers < steps[..., None, None], rows, np.nan)
     *columns, kinds = (rows[..., k] for k in range(4))
     history = History.of(*columns, xp.fmax(kinds, 0).astype(np.int8))  # type: ignore[call-arg]

@@ -165,7 +165,7 @@ def _rests(
         # before the steps have had their chance to find a tiny root.
         start, sizes = domain.sizes(x0, scale.least), domain.sizes(equation.x, scale.least)
         gone = choose(is_last, scale.eps ** (1 / 3), scale.eps) * (start + scale.least.max())
-        vanishing = domain.masked(domain.spread(~domain.curved) & (sizes <= gone)).astype(bool)
+        vanishing = domain.masked(domain.spread(~domain.curved) & (sizes <= gone))
         vanishing &= abs(model.direction) > scale.eps**0.5 * sizes
 
         def zero_is_root() -> Array:
@@ -197,7 +197,7 @@ def _advanced(
 ) -> Progress:
     trial, tiny, measured = outcome.trial, seen.tiny, progress.measures
     repeated = progress._replace(
-        tiny_steps=xp.maximum(progress.tiny_steps, tiny),
+        tiny_steps=xp.maximum(progress.tiny_steps, xp.int32(tiny)),
         measures=measured | is_open | outcome.wants_round_off,
     )
     may_be_last = measured | ~outcome.is_newton & ~outcome.is_on_the_way
@@ -205,7 +205,7 @@ def _advanced(
     has_theta = outcome.is_newton & (trial.alpha == 1) & ~xp.isnan(trial.theta)
     advanced = progress._replace(
         theta=xp.where(has_theta, trial.theta, np.inf),
-        tiny_steps=tiny * (progress.tiny_steps + 1),
+        tiny_steps=xp.int32(tiny) * (progress.tiny_steps + 1),
         measures=may_be_last & (tiny | seen.singular) | outcome.wants_round_off,
     )
     return choose(repeats, repeated, advanced)

@@ -136,8 +136,11 @@ class Valley(NamedTuple):
                 (abs(steps[1]) / self.units).max() / size / eps ** (1 / 3),
             )
             holds, first = misfit <= 1, choose(trip.samples == 0, rates, trip.rates)
-            noise = jnp.maximum(trip.noise * (trip.samples > 0), abs(rates - first))
-            new = c - steps[0], left - steps[1], misfit, holds * (trip.samples + 1), first, noise
+            noise = jnp.maximum(
+                trip.noise * (trip.samples > 0).astype(rates.dtype), abs(rates - first)
+            )
+            samples = jnp.int32(holds) * (trip.samples + 1)
+            new = c - steps[0], left - steps[1], misfit, samples, first, noise
             onwards = _Trip(trip.reach, trip.count + 1, *new)
             return choose(holds | (misfit < trip.misfit / 2), onwards, begin(trip.reach / _NEARER))
 

@@ -58,9 +58,10 @@ class Domain(Module):
         return parts
 
     def masked(self, vector: Coordinates) -> Array:
-        """The vector, with zeros for the unknowns that are fixed."""
+        """The vector with zeros, or the mask with False, for the unknowns that are fixed."""
         pairs = zip(self.free, self.split(vector), strict=True)
-        return flatten([xp.where(free, c, 0) for free, c in pairs])
+        zero = False if vector.dtype == bool else 0
+        return flatten([xp.where(free, c, zero) for free, c in pairs])
 
     def room(self, x: Points) -> Numeric:
         """How far each unknown may move both ways."""

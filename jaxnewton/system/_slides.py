@@ -111,7 +111,8 @@ class Slide(NamedTuple):
 
     def free_basis(self, y: Array) -> Array:
         """Q, with zeros for the columns that leave N."""
-        return jnp.where(np.arange(self.field.dim)[None] >= self.rank, self.basis(y), 0)
+        is_free = np.arange(self.field.dim, dtype=np.int32) >= self.rank
+        return jnp.where(is_free[None], self.basis(y), 0)
 
     def projected(self, y: Array, eta: Array, g: Array, args: list[Array]) -> Array:
         """From G(η) on M, its values on test vectors that are tangent to N at η."""
@@ -145,7 +146,7 @@ class Slide(NamedTuple):
         (normals, pivots), least = self._normals(slopes), STATIONARY * abs(slopes).max()
         rest = jnp.where(self.entries[:, None], slopes - slopes @ normals.T @ normals, 0)
         is_firm = (pivots @ slopes * normals).sum(axis=1) > least
-        return (abs(rest).max() <= least) & (is_firm.sum() == self.rank)
+        return (abs(rest).max() <= least) & (is_firm.sum(dtype=np.int32) == self.rank)
 
     def _normals(self, slopes: Array) -> tuple[Array, Array]:
         """Gram–Schmidt on the slopes of fixed entries: orthonormal rows, and the entry of each.
@@ -162,7 +163,7 @@ class Slide(NamedTuple):
             return rest - jnp.outer(rest @ normal, normal), (normal, pivot)
 
         rows = jnp.where(self.entries[:, None], slopes, 0)
-        return _in_turn(step, rows, np.arange(self.most) < self.rank)[1]
+        return _in_turn(step, rows, np.arange(self.most, dtype=np.int32) < self.rank)[1]
 
 
 def slopes_at(field: "StateField", y: Array) -> Array:

@@ -170,7 +170,7 @@ class ActiveSet(Method):
 
         def interior() -> Interior:
             springs, visit = self._springs(model.equation.x, memory), memory.visit
-            found = springs.step(model, box, visit.count, visit.steps * ~way.curves)
+            found = springs.step(model, box, visit.count, visit.steps * xp.int32(~way.curves))
             return found._replace(vector=found.vector + way.vector - model.direction)
 
         none = Interior(way.vector, memory.visit.slack, memory.contact.held, np.False_, np.False_)

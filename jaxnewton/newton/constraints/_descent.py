@@ -115,9 +115,10 @@ class Descent(ActiveSet):
             return energy_at(self.system.domain, self.energy, equation.x, equation.args)
 
         here, vector = when(found.is_critical, level, own.level), found.vector
-        nudges = own.nudges * ~(here < own.level - self._noise(here, equation, metric))
+        has_fallen = here < own.level - self._noise(here, equation, metric)
+        nudges = own.nudges * xp.int32(~has_fallen)
         is_flat = abs(found.curvature) <= metric.least * (vector @ (metric.diagonal * vector))
-        most = xp.where(found.curves, len(_NUDGES), _IF_FLAT * is_flat)
+        most = xp.where(found.curves, len(_NUDGES), _IF_FLAT * xp.int32(is_flat))
         tries = found.is_critical & (nudges < most)
         length = xp.asarray(_NUDGES, vector.dtype)[xp.minimum(nudges, len(_NUDGES) - 1)]
         side = xp.sign(vector @ probe(vector.shape, vector.dtype))
@@ -195,7 +196,8 @@ class Descent(ActiveSet):
         own = choose(narrows, narrowed, own)
         switches = (outcome.code == RETRY) | Phase.ESTIMATE(memory)
         accepted = choose(way.is_probe, falls, (outcome.code == ACCEPTED) & ~settles)
-        size = (equation.scale.now * (self._primal(equation.scale).now < np.inf)).max()
+        is_primal = self._primal(equation.scale).now < np.inf
+        size = (equation.scale.now * is_primal.astype(equation.scale.now.dtype)).max()
         is_hopeless = ~(shift.mu <= 1 / eps) | ~xp.isfinite(metric.diagonal).all()
         is_convex = (
             self.system.has_dual_fields & ~factored.usable & xp.isfinite(metric.diagonal).all()
@@ -214,7 +216,8 @@ class Descent(ActiveSet):
         raised = shift.raised(metric, way.is_usable)
         afresh = narrows | (found.terrain == Terrain.HIDDEN.value)
         raised = choose(afresh, Shift.none(shift.size.dtype), raised)
-        rested = own._replace(level=here, nudges=(nudges + way.is_probe) * ~narrows)
+        nudges = (nudges + xp.int32(way.is_probe)) * xp.int32(~narrows)
+        rested = own._replace(level=here, nudges=nudges)
         retry = rested._replace(
             shift=choose(way.is_probe | switches, shift, raised),
             has_held=own.has_held | seen.equations_hold,
@@ -227,6 +230,7 @@ class Descent(ActiveSet):
         levels_off = ~way.curves & (metric.slope * shrinkage < metric.least)
         was_blocked = (own.ties & (step != way.vector) & ~xp.asarray(box.is_dual)).any()
         was_blocked |= (own.ties & xp.asarray(box.is_dual) & (trial.residual != 0)).any()
+        is_stalled = was_blocked & seen.tiny & ~seen.equations_hold & ~way.curves
         advanced = rested._replace(
             shift=choose(
                 Phase.ESTIMATE(memory),
@@ -237,7 +241,7 @@ class Descent(ActiveSet):
             last_length=(model.lengths / self._primal(equation.scale).units).max(),
             blocking=own.blocking & ~way.curves & seen.tiny,
             other_side=own.other_side & ~way.curves & seen.tiny,
-            blocked=own.blocked + (was_blocked & seen.tiny & ~seen.equations_hold & ~way.curves),
+            blocked=own.blocked + xp.int32(is_stalled),
         )
         retries = code == RETRY
         after = choose(

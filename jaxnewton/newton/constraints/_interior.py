@@ -41,7 +41,9 @@ class Slack(NamedTuple):
         loads = xp.where(box.is_dual, 0, abs(G) * sizes.units).mean() * way
         tau = xp.maximum(walls.mean(width * pressure), loads)
         tau = xp.where(
-            tau > 0, tau, walls.mean(width**2 * sizes.stiffness[None] ** (1 - 2 * is_multiplier))
+            tau > 0,
+            tau,
+            walls.mean(width**2 * sizes.stiffness[None] ** xp.where(is_multiplier, -1, 1)),
         )
         wide = xp.maximum(clear, width)
         gap, force = (
@@ -141,7 +143,9 @@ class Springs(NamedTuple):
         allowed = xp.sqrt(xp.minimum(closes.sum(), (self.walls.exist & ~closes).sum())) / (
             2 * strictness
         )
-        is_clear = (abs(left) < _UNCLEAR).sum() <= xp.maximum(allowed, 1 / strictness)
+        is_clear = (abs(left) < _UNCLEAR).sum().astype(allowed.dtype) <= xp.maximum(
+            allowed, 1 / strictness
+        )
         return closes, is_clear & (abs(left) < 1).all()
 
 

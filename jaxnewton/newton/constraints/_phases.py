@@ -43,9 +43,10 @@ class Contact(NamedTuple):
 
     def noting(self, held: Array) -> "Contact":
         changes = (held != self.held).sum().astype(np.int32)
-        unsettled = self.unsettled + (changes > 0)
+        unsettled = self.unsettled + xp.int32(changes > 0)
         patience = xp.where(changes > _FEW, _PATIENCE, _WITH_FEW)
-        creeps = (unsettled >= patience) & (_DWINDLING * changes >= self.changes)
+        dwindles = _DWINDLING * changes.astype(float) < self.changes.astype(float)
+        creeps = (unsettled >= patience) & ~dwindles
         creeps = (changes > 0) & (creeps | (unsettled >= _ENDURANCE))
         noted = Contact(held, self.is_guess, changes, unsettled, creeps, np.True_)
         return choose(self.is_noted, self._replace(held=held), noted)

@@ -37,7 +37,8 @@ class Root(ActiveSet):
     def factor_shifted(
         self, equation: Equation, operator: Operator, sizes: Sizes, memory: Memory
     ) -> Factored:
-        mu = xp.where(Phase.ESTIMATE(memory), ESTIMATING, memory.own * Phase.INTERIOR(memory))
+        mu = memory.own * Phase.INTERIOR(memory).astype(memory.own.dtype)
+        mu = xp.where(Phase.ESTIMATE(memory), ESTIMATING, mu)
         metric = equation.domain.masked(xp.where(self.system.domain.is_dual, 0, sizes.stiffness))
         diagonal = operator.diagonal + (mu + self.least_shift) * metric
         factors = self.system.plan.factor(operator._replace(diagonal=diagonal))

@@ -52,7 +52,9 @@ class Softness(NamedTuple):
         falls = (now < _PROGRESS * self.least) | (now <= system.softness)
         record = choose(falls, (now, _force(system, trial.x)), (self.least, self.force))
         is_proven = when(~falls, lambda: _is_proof(system, model, residual), np.False_)
-        return Softness(factor, record[0], record[1], ~falls * (self.stuck + 1), is_proven)
+        return Softness(
+            factor, record[0], record[1], xp.int32(~falls) * (self.stuck + 1), is_proven
+        )
 
     def is_infeasible(
         self, system: Constrained, x: Points, has_failed: Array, may_curve: Flag

@@ -125,10 +125,10 @@ class Tried(NamedTuple):
             return visit._replace(
                 slack=Springs(walls, visit.slack).after(inside.changes, alpha),
                 steps=visit.steps + 1,
-                jams=inside.jams * (visit.jams + 1),
-                damped=visit.damped + (alpha < 1),
+                jams=xp.int32(inside.jams) * (visit.jams + 1),
+                damped=visit.damped + xp.int32(alpha < 1),
             )
 
         way = xp.maximum(visit.way, distance(self.system, x, visit.anchor))
         after = when(Phase.INTERIOR(self.memory) & moves, advanced, visit)
-        return after._replace(way=way, count=visit.count + enters)
+        return after._replace(way=way, count=visit.count + xp.int32(enters))

@@ -83,7 +83,8 @@ def find_direction(
     mode, lowest = when(explores, lambda: _lowest_mode(model, metric, mu), nothing)
     hides_nothing = critical & explores & ((lowest <= _FLAT * scale.eps) | (lowest > _STIFF * mu))
     # Along a symmetry the curvature is of the size of the gradient. At a saddle it stays.
-    curves = lowest < -xp.maximum(metric.least / 2, ~critical * (_SADDLE_CURVATURE * metric.slope))
+    of_symmetry = (~critical).astype(metric.slope.dtype) * (_SADDLE_CURVATURE * metric.slope)
+    curves = lowest < -xp.maximum(metric.least / 2, of_symmetry)
     terrain = first_that_holds(
         (may_hide & ~hides_nothing, Terrain.HIDDEN),
         (~definite, Terrain.INDEFINITE),

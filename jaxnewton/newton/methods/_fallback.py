@@ -163,7 +163,7 @@ class Fallback(Damped):
         course, code = state.memory, state.code
         is_first, is_striding, *_, is_last = (course.phase == phase.value for phase in _Phase)
         refused = (code != Status.TOO_MANY_STEPS.value) & (code != RUNNING)
-        steps = state.steps - refused  # a step that was refused is not one that was taken
+        steps = state.steps - xp.int32(refused)  # a step that was refused is not one that was taken
         creeps = is_first & ~refused & was_damped
         strides, resumes = code == RUNNING, is_striding
         unusable = is_among(code, Status.NONFINITE_DERIVATIVE, Status.LINEAR_SOLVER_FAILED)
@@ -174,8 +174,8 @@ class Fallback(Damped):
         later = xp.maximum(course.phase + 1, np.int32(_Phase.TRUST_REGION))
         cases = (strides, _Phase.STRIDES), (resumes, _Phase.DAMPED), (creeps, _Phase.ONWARDS)
         phase = first_that_holds(*cases, otherwise=later)
-        allowed = sum((phase == k.value) * np.int32(n) for k, n in _MOST_STEPS.items())
-        limit = xp.minimum(steps + allowed + resumes * course.steps_left, most)
+        allowed = sum(xp.int32(phase == k.value) * np.int32(n) for k, n in _MOST_STEPS.items())
+        limit = xp.minimum(steps + allowed + xp.int32(resumes) * course.steps_left, most)
         restarts = ~creeps & ~resumes
         begun = state._replace(
             steps=steps,
@@ -196,7 +196,7 @@ def _counted(memory: _Damping, damped: Outcome, is_stiff: Array, turns: Flag) ->
     """Count the steps in a row that creep. If a stiff problem turns, one is enough."""
     alpha = damped.trial.alpha
     creeps = (damped.code == ACCEPTED) & (is_stiff | (alpha < _SMALL))
-    count = (creeps & (alpha > _HARDLY * memory.last)) * (memory.creeping + 1)
+    count = xp.int32(creeps & (alpha > _HARDLY * memory.last)) * (memory.creeping + 1)
     has_crept = (count >= _PATIENCE) | is_stiff & (count >= (1 if turns else _PATIENCE_IF_STIFF))
     return damped._replace(memory=_Damping(damped.memory, alpha, count, has_crept, *memory[4:]))
 

@@ -193,7 +193,9 @@ class Line(NamedTuple):
             & (best.is_good | ~way.curves & (alpha <= _SHORTEST_IN_NOISE))
         )
         following = choose(after.is_closed, after.inwards(), after.onwards())
-        onwards = march._replace(alpha=following, bracket=after, within=within + after.is_closed)
+        onwards = march._replace(
+            alpha=following, bracket=after, within=within + xp.int32(after.is_closed)
+        )
 
         probes = is_flat & ~best.is_good & ~good
         probing, has_room = _probe_on(march, drop < -self.noise)
@@ -207,6 +209,5 @@ def _probe_on(march: _March, has_risen: Array) -> tuple[_March, Array]:
     turns = has_risen | (march.alpha >= 1)
     alpha = xp.where(turns, _SHORTEST_PROBE, _PROBE_GROWTH * march.alpha)
     side = choose(turns, -march.side, march.side)
-    return march._replace(
-        alpha=alpha, side=side, walls=march.walls + turns
-    ), march.walls + turns < 2
+    walls = march.walls + xp.int32(turns)
+    return march._replace(alpha=alpha, side=side, walls=walls), walls < 2

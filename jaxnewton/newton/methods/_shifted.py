@@ -56,7 +56,7 @@ class Shifted(Method):
         shift = mu * metric.diagonal
         if domain.curved.any():
             is_far = (metric.slope > equation.scale.eps**0.5) & (memory.last_length > SHORT_STEP)
-            share = is_far * xp.minimum(1, _CONNECTION_FIRST * mu)
+            share = is_far.astype(mu.dtype) * xp.minimum(1, _CONNECTION_FIRST * mu)
             connection = functools.partial(equation.system.connection, equation.x, equation.args)
             shift += share * xp.fmin(when(share > 0, connection, domain.zero()), metric.diagonal)
         assert equation.matrix.factor_definite is not None

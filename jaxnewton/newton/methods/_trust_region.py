@@ -73,7 +73,7 @@ def _judged(
     model: Model, seen: Evidence, memory: _Memory, found: _Try
 ) -> tuple[Array, _Memory, Array]:
     scale, (trial, quality, radius, _) = model.equation.scale, found
-    slow_steps = (trial.theta**2 > 1 - _SLOW) * (memory.slow_steps + 1)
+    slow_steps = xp.int32(trial.theta**2 > 1 - _SLOW) * (memory.slow_steps + 1)
     stalls = ~(quality > _ACCEPTABLE) | (slow_steps >= _SLOW_STEPS)
     # No step cures a linear system that is singular, as one that lacks boundary data is.
     singular = memory.is_linear & (memory.has_stepped | stalls) | seen.equations_hold

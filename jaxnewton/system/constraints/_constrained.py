@@ -220,7 +220,7 @@ def _off_the_bounds(box: Box, x: Points, units: Array) -> Points:
     (lower, upper), values = box.bounds, box.values(x)
     room = xp.where(box.is_multiplier, 0, _NUDGE * xp.minimum(units, upper - lower))
     return box.with_values(
-        x, values + xp.where(values <= lower, room, 0) - (values >= upper) * room
+        x, values + xp.where(values <= lower, room, 0) - (values >= upper).astype(room.dtype) * room
     )
 
 
