@@ -98,7 +98,7 @@ def gmres(apply: LinearMap, rhs: Array, error: Any) -> Array:
             extend,
             _Arnoldi(basis, unit, unit, np.int32(0)),
         )
-        used, count = xp.arange(width + 1) < k, count + k
+        used, count = (xp.arange(width + 1, dtype=np.int32) < k).astype(rhs.dtype), count + k
         is_sound = xp.isfinite(triangle).all() & (xp.diagonal(triangle) > 0).all()
         shares = xp.linalg.solve(xp.where(is_sound, triangle.T, unit), used * rotations[:, 0])
         shares, left = before * shares, before * rotations[k, 0]

@@ -92,4 +92,4 @@ class Measures(NamedTuple):
         start = primal(1 + probe(units.shape, units.dtype, 1)) / xp.sqrt(units)
         last = scan(power, start, np.arange(_POWERS))[0]
         size = _MARGIN * xp.sqrt(last @ (units * last))
-        return xp.maximum(self.reached * size * units, self.typical)
+        return xp.maximum(self.reached.astype(units.dtype) * size * units, self.typical)
