@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._types import Flag, Numeric, PyTree, Scalar
-from ..xla import fused
+from ..xla import fused, uncounted_loop
 from ._profile import PROFILE, current_guards, with_guards
 from ._tracing import is_eager
 
@@ -98,7 +98,7 @@ def loop(goes_on: Callable[[T], Flag], step: Callable[[T], T], state: T) -> T:
         return state
 
     def trace(hit: Scalar, inner: Callable[..., PyTree]) -> PyTree:
-        return lax.while_loop(
+        return uncounted_loop(
             lambda both: goes_on(both[1]) if hit is None else goes_on(both[1]) & (both[0] < 0),
             lambda both: inner(both[0], step, both[1]),
             (hit, state),

@@ -113,7 +113,10 @@ def compiled(function: F) -> F:
     def call(*arguments: PyTree) -> PyTree:
         leaves, signature = flatten(arguments)
         program = find_program(function, signature)
-        return program.run(leaves) if is_eager() else program.nested(*leaves)
+        if is_eager():
+            return program.run(leaves)
+        with _without_collection():
+            return program.nested(*leaves)
 
     return call  # type: ignore[return-value]
 

@@ -6,6 +6,7 @@ Each can be switched off by its name in `OPTIMISATIONS`.
 from ._batches import one_by_one
 from ._callback import callback
 from ._fusion import fused
+from ._loops import uncounted_loop
 from ._memory import in_memory, kept_call, spare_rows
 from ._multimap import multimap
 from ._options import compiler_options
@@ -25,4 +26,5 @@ __all__ = [
     "platform",
     "spare_rows",
     "switched_off",
+    "uncounted_loop",
 ]

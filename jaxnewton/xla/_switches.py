@@ -12,6 +12,7 @@ OPTIMISATIONS = (
     "one_by_one",
     "options",
     "spare_rows",
+    "uncounted_loops",
 )
 
 

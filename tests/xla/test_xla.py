@@ -31,6 +31,10 @@ def padded(x):
     return jnp.pad(x, (0, xla.spare_rows(len(x)))).sum()
 
 
+def halved(x):
+    return xla.uncounted_loop(lambda x: x.max() > 0.2, lambda x: x / 2, x)
+
+
 # A use, what marks the device in its program, and the result.
 USES = {
     "barriers": (lambda x: xla.in_memory(2 * x), "optimization_barrier", 2 * X),
@@ -40,6 +44,7 @@ USES = {
     "multimap": (two_results, "stablehlo.reduce", [X + 1, X * X]),
     "one_by_one": (solved_batch, "<50x50xf64>", [scipy.linalg.solve(a, X) for a in MATRICES]),
     "spare_rows": (padded, "96xf64", X.sum()),
+    "uncounted_loops": (halved, "stablehlo.not", X / 16),
 }
 
 
