@@ -18,7 +18,8 @@ from ._chart import Course, located
 from ._dynamics import Dynamics
 from ._motion import require
 from ._radau import SHIFT, Shifted, Step, peaks
-from ._stepping import Rows, RunState, Settings, advance, begin, goes_on, leg, row_of
+from ._run_state import Rows, RunState, Settings, begin, goes_on, row_of
+from ._stepping import advance, leg
 
 _KEPT_ENTRIES, _CHECKPOINTS = 2_000_000, (12, 200)
 _MOST_ITERATIONS = 40

@@ -24,7 +24,8 @@ from ._chart import Course, located
 from ._checks import findings
 from ._dynamics import Dynamics, Moving, prepare_motion
 from ._motion import Motion, require, require_motion
-from ._stepping import Rows, RunState, Settings, advance, begin, now
+from ._run_state import Rows, RunState, Settings, begin, now
+from ._stepping import advance
 from ._trajectory import Trajectory, checked
 
 # Python sees the run again after so many times, or after attempts with so many unknowns in all.
