@@ -14,7 +14,8 @@ PAPER = ["geodesic", "obstacle", "rod"]
 
 
 def main(argv: list[str] | None = None) -> None:
-    names = [m.name for m in pkgutil.iter_modules(problems.__path__) if m.name != "__main__"]
+    modules = [module.name for module in pkgutil.iter_modules(problems.__path__)]
+    names = [name for name in modules if name not in ("__main__", "shell_model")]
     parser = argparse.ArgumentParser("python -m problems", description=__doc__)
     parser.add_argument("name", nargs="?", choices=[*names, "all"], help="default: the paper's")
     parser.add_argument("--nodes", type=int, help="interior nodes, along one direction of a mesh")

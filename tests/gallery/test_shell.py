@@ -8,7 +8,20 @@ from numpy.testing import assert_allclose
 
 import jaxnewton as jn
 from problems import shell
-from problems.shell import CLAMPED, Material, Support, rectangle, symmetry
+from problems.shell_model import (
+    CLAMPED,
+    PINNED,
+    AreaForce,
+    Force,
+    LineForce,
+    Material,
+    Moment,
+    Pressure,
+    Support,
+    build,
+    rectangle,
+    symmetry,
+)
 
 KINDS = [skfem.MeshQuad, pytest.param(skfem.MeshTri, marks=pytest.mark.slow)]
 
@@ -63,9 +76,9 @@ def test_the_slit_annulus():
 def test_a_moment_rolls_a_strip_into_a_circle():
     mesh, moment = (
         rectangle((0, 12), (0, 1), (16, 1)),
-        shell.Moment("right", [0, -50 * np.pi / 3, 0]),
+        Moment("right", [0, -50 * np.pi / 3, 0]),
     )
-    strip = shell.build(mesh, Material(1.2e6, 0, 0.1), {"left": CLAMPED}, [moment])
+    strip = build(mesh, Material(1.2e6, 0, 0.1), {"left": CLAMPED}, [moment])
     points = strip.spaces["u"].points
     angle, radius = points[:, 0] * np.pi / 6, 6 / np.pi
     circle = np.column_stack([radius * np.sin(angle), points[:, 1], radius * (1 - np.cos(angle))])
@@ -78,7 +91,7 @@ def test_a_pressure_follows_a_tube_that_swells(kind):
     """In SI units. With the stretch λ, the hoop force E t λ (λ² − 1)/2 balances p λ R."""
     supports = {"left": symmetry("x"), "right": symmetry("z"), "bottom": symmetry("y")}
     mesh = rectangle((0, np.pi / 2), (0, 1e-3), (7, 2), kind)
-    tube = shell.build(mesh, Material(2e6, 0, 1e-5), supports, [shell.Pressure(1)], cylinder(2e-3))
+    tube = build(mesh, Material(2e6, 0, 1e-5), supports, [Pressure(1)], cylinder(2e-3))
     points, stretch = tube.spaces["u"].points, 1.3
     outwards = np.sign(tube.rest["d"][0] @ points[0])
     pressure = 2e6 * 1e-5 * (stretch**2 - 1) / 2 / 2e-3
@@ -98,9 +111,7 @@ def test_a_thin_plate_on_a_crooked_mesh_does_not_lock(kind):
     p += is_inner[None] * random.uniform(-0.015, 0.015, p.shape)
     t[:, ::3] = t[::-1, ::3]
     material = Material(12 * (1 - 0.3**2) * 1e9, 0.3, np.full(t.shape[1], 1e-3))
-    plate = shell.build(
-        kind(p, t), material, {"boundary": shell.PINNED}, [shell.AreaForce([0, 0, 1])]
-    )
+    plate = build(kind(p, t), material, {"boundary": PINNED}, [AreaForce([0, 0, 1])])
     x = jn.solve(plate.problem, plate.rest, 1e-5).value
     m, n = np.mgrid[1:40:2, 1:40:2]
     series = 16 / np.pi**6 * np.sum((-1) ** ((m + n) // 2 - 1) / (m * n * (m**2 + n**2) ** 2))
@@ -111,7 +122,7 @@ def test_a_thin_plate_on_a_crooked_mesh_does_not_lock(kind):
 @pytest.mark.parametrize("kind", [skfem.MeshQuad, skfem.MeshTri])
 def test_only_rigid_motions_have_no_energy(kind):
     mesh = rectangle((0, 1), (0, 1), (2, 1), kind)
-    free = shell.build(mesh, Material(1, 0.3, 0.1), {}, [], cylinder(1))
+    free = build(mesh, Material(1, 0.3, 0.1), {}, [], cylinder(1))
     matrix = jn.linearize(free.problem, free.rest, 0.0).matrix
     spectrum = np.linalg.eigvalsh(matrix.toarray())
     assert abs(spectrum[:6]).max() < 1e-14 < 1e-6 < spectrum[6]
@@ -129,13 +140,13 @@ SQUARE, STEEL = rectangle((0, 1), (0, 1), (2, 2)), Material(2e11, 0.3, 0.01)
         ({"supports": {"left": Support("xw")}}, "axes of a support"),
         ({"supports": {"root": CLAMPED}}, "root"),
         ({"supports": {"left": symmetry("z")}}, "plane of symmetry"),
-        ({"loads": [shell.Force([0.1, 0, 0], [0, 0, 1])]}, "no node at"),
-        ({"loads": [shell.LineForce("right", [0, 1])]}, "three entries"),
-        ({"loads": [shell.Moment("right", [0, 0, 1])]}, "about the director"),
+        ({"loads": [Force([0.1, 0, 0], [0, 0, 1])]}, "no node at"),
+        ({"loads": [LineForce("right", [0, 1])]}, "three entries"),
+        ({"loads": [Moment("right", [0, 0, 1])]}, "about the director"),
         ({"shape": lambda p: (p[0], p[1], 3 * abs(p[0] - 0.5))}, "folds sharply"),
     ],
 )
 def test_what_is_refused(change, words):
     usual = {"mesh": SQUARE, "material": STEEL, "supports": {"left": CLAMPED}, "loads": []}
     with pytest.raises(ValueError, match=words):
-        shell.build(**usual | change)
+        build(**usual | change)
