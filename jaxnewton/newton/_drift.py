@@ -24,7 +24,7 @@ def judge_orbits(
     def judged() -> tuple[Array, Array]:
         noise = equation.matrix.bound(last_places(equation, equation.x))
         noise = noise if found is None else noise + found.residual
-        slack = abs(residual) * (is_rough and 1 / (4 * _COHERENT))
+        slack = abs(residual) * (1 / (4 * _COHERENT) if is_rough else 0)
         cancel = _cancel(equation.matrix.orbits, residual, noise + slack)
         # On a graded mesh, a force that is lost in the sum may still show in the coarse cells.
         left = xp.minimum(abs(residual), abs(residual + equation.matrix.times(model.direction)))
