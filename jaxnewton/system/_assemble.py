@@ -13,8 +13,10 @@ from ..geometry import join_complex
 from ..kernels import in_real_arithmetic
 from ..linalg import Stencil
 from ._field import StateField
+from ._functions import called
 from ._inputs import Arguments
-from ._problem import Nonlocal, Residual, Term, called
+from ._problem import Residual
+from ._term import Nonlocal, Term
 from .assembly import Applied, Assembly, Part, Sum, as_dense, make_plain, make_terms, with_slides
 
 # Up to so many unknowns, it is quicker to store a part that couples all nodes than to iterate.

@@ -8,7 +8,8 @@ import numpy as np
 
 from .._types import Numeric, PyTree
 from ..geometry import as_pytree
-from ._problem import Problem, Restriction, Term, as_array, as_arrays, has_energy
+from ._problem import Problem, Restriction, has_energy
+from ._term import Term, as_array, as_arrays
 
 
 class Constraint(Restriction):

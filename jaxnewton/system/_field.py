@@ -25,8 +25,9 @@ from ..geometry import (
     on_pairs,
 )
 from ..kernels import Staged, stage
+from ._functions import is_manifold
 from ._inputs import Arguments, distribute
-from ._problem import Problem, is_manifold
+from ._problem import Problem
 from ._slides import Slides
 
 # For each field an array whose first axis counts nodes: all of them, or those of one element.

@@ -11,7 +11,7 @@ from jax.tree_util import PyTreeDef
 from jax.typing import DTypeLike
 
 from .._types import Args, Numeric, PyTree, State
-from ._problem import as_array
+from ._term import as_array
 
 _NUMBERS = (jax.Array, np.ndarray, np.number, np.bool_, float, int, complex)
 _IMMUTABLE = (types.NoneType, bool, str, bytes, enum.Enum, type, np.dtype, range, frozenset)

@@ -18,8 +18,9 @@ from ._assemble import Assembled, Context, assemble
 from ._domain import Domain
 from ._field import Points, StateField, geometries, make_field
 from ._fixed import suits, with_mask
+from ._functions import is_manifold
 from ._inputs import Arguments, distribute, match, split_args, split_state
-from ._problem import Problem, energy_of, is_manifold
+from ._problem import Problem, energy_of
 from ._system import System
 from .assembly import Assembly, Sum
 from .constraints import Box, Constrained, constrain, dual_mask

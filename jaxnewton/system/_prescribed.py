@@ -17,7 +17,8 @@ from ._field import Points, StateField, geometries
 from ._fixed import suits
 from ._inputs import distribute, split_state
 from ._prepare import Prepared
-from ._problem import Problem, as_array
+from ._problem import Problem
+from ._term import as_array
 
 
 class Ways(Module):
