@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple, overload
 
 import jax
 import numpy as np
@@ -11,13 +11,16 @@ import scipy.sparse
 from .._types import Args, Coordinates, Numeric, State, Tangent
 from ..drivers import is_eager
 from ..linalg import Signature, equilibrate, magnitudes, round_off, signature_of
-from ..motion import Motion, stability_of_motion
+from ..motion import Motion, MotionStability, stability_of_motion
 from ..newton import Settled, settle
 from ..system import (
+    HOLDS,
+    NEAR,
     WRONG_COUPLING,
     Constrained,
     Kernel,
     Points,
+    Polisher,
     Prepared,
     Problem,
     Symmetric,
@@ -28,12 +31,8 @@ from ..system import (
     remainder_at,
 )
 
-_CRITICAL = 1e-3  # the longest Newton step, as a share of each field's size
-_SMALLEST_FIELD = 1e-12  # a field that is zero to round-off has no size of its own
 _REGULAR = 1e4  # eps: a shift of the scaled matrix that hides its round-off
-_HOLDS = 8  # eps of an equation's terms
-_MOST_POLISHING = 4
-_FALLEN = 0.05  # what so many steps leave of the gradient, even at a multiple root
+_FALLEN = 0.05  # what polishing leaves of the gradient, even at a multiple root
 _MANY = 16  # negative eigenvalues, beyond which a count that is costly may stop
 
 _MESSAGES = {
@@ -73,7 +72,15 @@ class Stability(_Verdict):
         return _MESSAGES[self.kind]
 
 
-def stability(problem: Problem | Motion, x: State, args: Args = None, *, count: int = 3) -> Any:
+@overload
+def stability(problem: Problem, x: State, args: Args = None, *, count: int = 3) -> Stability: ...
+@overload
+def stability(
+    problem: Motion, x: State, args: Args = None, *, count: int = 3
+) -> MotionStability: ...
+def stability(
+    problem: Problem | Motion, x: State, args: Args = None, *, count: int = 3
+) -> Stability | MotionStability:
     """Tell whether a solution is stable.
 
     Of a `Problem`, it classifies x by the lowest eigenvalues of the Newton matrix. Under
@@ -89,7 +96,8 @@ def stability(problem: Problem | Motion, x: State, args: Args = None, *, count: 
         count: how many eigenvalues to give: the lowest, or for a `Motion` those furthest right.
 
     Returns:
-        A `Stability`.
+        A `Stability`. For a `Motion` the result has `kind`, `eigenvalues`, `vectors` and `message`
+        too, and `unstable` counts the modes that grow.
 
     Examples:
         >>> wells = jn.Problem.from_energy(lambda x, args: (x**2 - 1) ** 2, jn.Euclidean())
@@ -204,13 +212,21 @@ class _Local:
     @property
     def zero(self) -> float:
         """The size of an eigenvalue that round-off or the remaining gradient can produce."""
-        return round_off(self.eps) + 2 * min(self.imbalance, _CRITICAL)
+        return round_off(self.eps) + 2 * min(self.imbalance, NEAR)
 
     def embedded(self, coordinates: np.ndarray) -> Coordinates:
         """Extend coordinates of the free unknowns by zeros for the fixed ones."""
         whole: Numeric = np.zeros(self.prepared.built.pattern.size, self.x[0].dtype)
         whole[self.prepared.built.pattern.is_free] = coordinates
         return whole
+
+    @property
+    def is_balanced(self) -> bool:
+        return self.imbalance <= HOLDS * self.eps
+
+    def moved(self, step: Coordinates) -> "_Local":
+        x = self.prepared.system.domain.retract(self.x, step)
+        return _Local.at(self.prepared, x, self.dual)
 
     def steps(self) -> Iterator[Coordinates]:
         """Newton's step; and then a regularised one, if a symmetry may have spoilt the first."""
@@ -223,27 +239,16 @@ class _Local:
                 return
 
 
-def _classify(here: _Local) -> str:
-    domain = here.prepared.system.domain
-    if not len(here.is_dual):
+def _classify(given: _Local) -> str:
+    domain = given.prepared.system.domain
+    if not len(given.is_dual):
         return "minimum"
-    sizes: Numeric = domain.magnitudes(here.x)
+    sizes: Numeric = domain.magnitudes(given.x)
     sizes[domain.tree.num_leaves :] = sizes.max()  # a multiplier is a displacement
-    sizes = np.maximum(sizes, max(here.eps**0.5 * sizes.max(), _SMALLEST_FIELD))
-
-    def short_step(local: _Local) -> Coordinates | None:
-        short = (s for s in local.steps() if (domain.lengths(s) <= _CRITICAL * sizes).all())
-        return next(short, None)
-
-    if (step := short_step(here)) is None:
+    polisher = Polisher.of(domain, sizes)
+    here, _ = polisher.polished(given)
+    if here is given and polisher.short_step(given) is None:
         return "not critical"
-    # An error in x moves a zero eigenvalue by as much. So the verdict is for the point close by.
-    given = here
-    for _ in range(_MOST_POLISHING):
-        if here.imbalance <= _HOLDS * here.eps or step is None:
-            break
-        here = _Local.at(here.prepared, domain.retract(here.x, step), here.dual)
-        step = short_step(here)
     if here.drifts or _leads_nowhere(given, here):
         return "not critical"
     if not here.below(here.zero):
@@ -252,25 +257,25 @@ def _classify(here: _Local) -> str:
 
 
 def _leads_nowhere(given: _Local, polished: _Local) -> bool:
-    """Far from the origin, steps are short beside x even where no critical point is near.
+    """Whether polishing has changed the matrix but left the gradient, as round-off would not.
 
-    The gradient then stays, as round-off would too. But round-off does not change the matrix.
+    Far from the origin, steps are short beside x even where no critical point is near.
     """
     at_first, left = (abs(given.signature.scaling[0] * own.gradient) for own in (given, polished))
     if polished.imbalance <= given.eps**0.75 or left.max() <= _FALLEN * at_first.max():
         return False
     before, after = given.signature.matrix, polished.signature.matrix
-    return bool(abs(after - before).max() > _CRITICAL * abs(before).max())
+    return bool(abs(after - before).max() > NEAR * abs(before).max())
 
 
 def _classify_with_ties(settled: Settled, dual: np.ndarray, mode: Coordinates) -> str:
-    """A bound that touches without a force gives way to one side only, and may block the mode."""
+    """The kind of a point with a falling mode, which a bound that only touches may block."""
     system, x, args = settled.prepared.system, settled.x, settled.prepared.args
     assert isinstance(system, Constrained)
     (lower, upper), values = system.domain.bounds, system.domain.values(x)
     opening = np.where(dual, -system.action(x, args, mode) / system.sizes.stiffness, mode)
     opening = (np.where(values - lower < upper - values, 1, -1) * opening)[settled.ties]
-    if min(opening.max(), -opening.min()) <= _CRITICAL**2 * abs(mode).max():
+    if min(opening.max(), -opening.min()) <= NEAR**2 * abs(mode).max():
         return "saddle"
     blocked = _Local.at(settled.holding(np.where(settled.ties, ~dual, settled.held)), x, dual)
     return "saddle" if _classify(blocked) == "saddle" else "degenerate"

@@ -13,24 +13,21 @@ import scipy.sparse.linalg
 from .._types import Numeric, PyTree, Tangent
 from ..drivers import on_host
 from ..newton import settle
-from ..system import Constrained, Points, hidden_terms
+from ..system import HOLDS, Constrained, Points, Polisher, hidden_terms
 from ._checks import findings
 from ._dynamics import Moving
 from ._motion import require
 
-_NEAR = 1e-3  # the longest Newton step to an equilibrium, as a share of each field's size
-_SMALLEST_FIELD = 1e-12  # a field that is zero to round-off has no size of its own
-_HOLDS = 8  # eps of an equation's terms
 _REGULAR = (1e2, 1e4)  # eps of the largest eigenvalue: shifts that hide the round-off of a symmetry
-_MOST_POLISHING, _REFINEMENTS = 4, 4
-_FALLEN = 0.01  # what so many steps leave of the residual, even at a multiple root
+_REFINEMENTS = 4
+_FALLEN = 0.01  # what polishing leaves of the residual, even at a multiple root
 _RESTART, _MOST_RESTARTS = 200, 10
 
 Map = Callable[[np.ndarray], np.ndarray]
 
 
 def linearised(moving: Moving, x: Points, args: list[Numeric]) -> "Rest":
-    """At x, where the constraints that carry a force are held, and the others are left out."""
+    """The pencil at x. Constraints that carry a force are held, and the others are left out."""
     x, args = jax.tree.map(on_host, (x, args))
     prepared, dynamics = moving.prepared, moving.dynamics
     if not isinstance(dynamics.forces, Constrained):
@@ -82,7 +79,7 @@ class Rest:
             jet: PyTree = self.x, self._still, self._still
             force = dynamics.force(dynamics.drag, self.x, jet, self.args)
             require(
-                (abs(force) <= _HOLDS * self.eps * self.terms).all(),
+                (abs(force) <= HOLDS * self.eps * self.terms).all(),
                 "The drag does not vanish at rest. Move drag(x, 0, e) into the problem's residual.",
             )
 
@@ -133,7 +130,7 @@ class Rest:
                 matrix = matrix[:, matrix.any(axis=0)]
                 matrix /= abs(matrix).max(axis=0)
                 sizes = scipy.linalg.svdvals(matrix / abs(matrix).max(axis=1, keepdims=True))
-                if len(sizes) < len(units) or sizes[-1] < _HOLDS * self.eps * sizes[0]:
+                if len(sizes) < len(units) or sizes[-1] < HOLDS * self.eps * sizes[0]:
                     return True
         return False
 
@@ -162,7 +159,7 @@ class Rest:
             factors.release(self.pencil.rhs)
 
     def _stiffened(self, solve: Map, diagonal: Numeric) -> Map:
-        """Refinement takes out what the constraints yield in the factors."""
+        """The solve with exact constraints: refinement undoes their softening in the factors."""
         if diagonal is None or not (softness := self.domain.masked(diagonal)).any():
             return solve
 
@@ -177,7 +174,7 @@ class Rest:
         return refined
 
     def _complex_solver(self, of_mass: complex, of_drag: complex, transpose: bool) -> Map:
-        """Plans are real, so this takes SciPy's factors."""
+        """The solve for a complex shift. It takes SciPy's factors, since plans are real."""
         pencil, pattern, operator = self.pencil, self.moving.pattern, self.pencil.stiffness.operator
         if not operator.entries:
             raise ValueError(
@@ -241,32 +238,30 @@ class Rest:
             yield solve
 
     def polished(self) -> "Rest | None":
-        """At the equilibrium next to x, if there is one. An error in x would move a zero mode."""
+        """The pencil at the equilibrium next to x, or None if there is none."""
         if not self.is_feasible:
             return None
-        here: Rest = self
-        sizes: Numeric = self.domain.magnitudes(self.x)
-        sizes = np.maximum(sizes, max(self.eps**0.5 * sizes.max(), _SMALLEST_FIELD))
-        for _ in range(_MOST_POLISHING):
-            if (abs(here.pencil.rhs) <= _HOLDS * self.eps * here.terms).all():
-                return here
-            if (step := here._short_step(sizes)) is None:
-                break
-            if (self.domain.lengths(step) <= _HOLDS * self.eps * sizes).all():
-                return here
-            here = Rest(self.moving, self.domain.retract(here.x, step), self.args)
+        polisher = Polisher.of(self.domain, self.domain.magnitudes(self.x))
+        here, has_arrived = polisher.polished(self, negligible=HOLDS * self.eps)
+        if has_arrived:
+            return here
         # Far from the origin, steps are short beside x even where they lead nowhere.
         left, at_first = abs(here.pencil.rhs), abs(self.pencil.rhs).max()
         holds = (left <= _FALLEN * at_first) | (left <= self.eps**0.75 * here.terms)
         return here if here is not self and holds.all() else None
 
-    def _short_step(self, sizes: np.ndarray) -> Numeric:
+    @property
+    def is_balanced(self) -> bool:
+        return bool((abs(self.pencil.rhs) <= HOLDS * self.eps * self.terms).all())
+
+    def steps(self) -> Iterator[np.ndarray]:
         for regular in _REGULAR:
             with self.static_solver(regular) as solve:
-                step: Numeric = -solve(np.asarray(self.pencil.rhs))
-            if (self.domain.lengths(step) <= _NEAR * sizes).all():
-                return step
-        return None
+                step = -solve(np.asarray(self.pencil.rhs))
+            yield step
+
+    def moved(self, step: Numeric) -> "Rest":
+        return Rest(self.moving, self.domain.retract(self.x, step), self.args)
 
     def tangents(self, columns: np.ndarray) -> Tangent:
         """The vectors with these coordinates, stacked, in a pytree like x.

@@ -5,11 +5,13 @@ from ._constraint import Bounds, Constraint
 from ._domain import Domain
 from ._equations import Equations, Matrix
 from ._field import Points, StateField
+from ._functions import called, scalar
 from ._inputs import distribute, lists_as_arrays, match, split_state
 from ._linearize import WRONG_COUPLING, Linearization, linearize, multiplier, remainder_at
+from ._polish import HOLDS, NEAR, Polisher
 from ._prepare import NO_FACTORS, Prepared, prepare, prepare_matrix
 from ._prescribed import Ways, placed, prescribed_points, pull, require_valid
-from ._problem import Known, Nonlocal, Problem, Term, as_arrays, called, has_energy, scalar
+from ._problem import Problem, has_energy
 from ._singular import (
     SINGULAR,
     SYMMETRY,
@@ -20,11 +22,14 @@ from ._singular import (
     sensitivity,
 )
 from ._system import System, energy_at
+from ._term import Known, Nonlocal, Term, as_arrays
 from .assembly import Assembly, QuadratureTerm, Rows, Rule
 from .constraints import Box, Constrained, Sizes, dual_mask
 from .symmetries import Generators, Kernel, Symmetric
 
 __all__ = [
+    "HOLDS",
+    "NEAR",
     "NO_FACTORS",
     "SINGULAR",
     "SYMMETRY",
@@ -43,6 +48,7 @@ __all__ = [
     "Matrix",
     "Nonlocal",
     "Points",
+    "Polisher",
     "Prepared",
     "Problem",
     "QuadratureTerm",
