@@ -100,6 +100,6 @@ def _skew(c: Array, n: int) -> Array:
 
 
 def _skew_hermitian(c: Array, n: int) -> Array:
-    """Likewise: the skew part of a real matrix, and i times its symmetric part."""
+    """The skew-Hermitian matrix with coordinates c: their skew part, plus i times the other."""
     matrix = c.reshape(n, n)
     return lax.complex(matrix - matrix.T, matrix + matrix.T) / 2

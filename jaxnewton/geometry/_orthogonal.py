@@ -43,7 +43,7 @@ def complement(columns: Array, coordinates: Array) -> Array:
 
 
 def _complement_by_loops(columns: Array, coordinates: Array) -> Array:
-    """The same, in a program whose size does not grow with p."""
+    """`complement`, in a program whose size does not grow with p."""
     p, rows = columns.shape[1], np.arange(len(columns))
 
     def eliminate(matrix: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:

@@ -18,7 +18,7 @@ _TOUCHES = 1e-3  # of the size of a field
 
 
 class Ground:
-    """The whole manifold."""
+    """Where a search without constraints may go: the whole manifold."""
 
     def __init__(self, system: System, args: list[Array], ways: Ways) -> None:
         self.system, self.domain, self.args, self.ways = system, system.domain, args, ways
@@ -54,7 +54,7 @@ class Ground:
         return self.system
 
     def along(self, matrix: Matrix, solve: LinearMap) -> LinearMap:
-        """From a solve with a face's matrix, one whose results lie along that face."""
+        """Adapt a solve so that its results are tangent to the active constraints."""
         return solve
 
     @contextlib.contextmanager
@@ -94,7 +94,7 @@ class Feasible(Ground):
         self._latest: tuple[np.ndarray, Constrained] | None = None
 
     def placed(self, x: Points) -> Points:
-        """By Newton's method on the dual equations. What x touches, it keeps touching."""
+        """A feasible point near x, by Newton's method. Active constraints stay active."""
         box, x = self._box, self._snapped(self._box.clipped(x))
         if not box.has_duals:
             return x

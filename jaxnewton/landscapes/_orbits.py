@@ -54,7 +54,7 @@ class Orbits(Module):
         return _approach(self, y, x, *arrays)
 
     def flow(self, y: Points, speeds: Array) -> Points:
-        """By the classical Runge–Kutta rule, for unit time or until the velocity has turned."""
+        """Follow the generators by Runge–Kutta, for unit time or until the velocity turns."""
 
         def velocity(y: Points) -> Points:
             return [jnp.tensordot(speeds, own, 1) for own in self.generators.vectors(y)]
@@ -87,7 +87,7 @@ class _Descent(NamedTuple):
 def _approach(
     orbits: Orbits, y: Points, x: Points, weights: Array, error: Array, leap: Array
 ) -> _Descent:
-    """It first follows the generators with the speeds `leap`, unless those are zero."""
+    """Move y along its orbit towards x, after a first flow with the speeds `leap`, if any."""
     eps, zero = np.finfo(weights.dtype).eps, jnp.zeros((), weights.dtype)
 
     def square(y: Points) -> Array:

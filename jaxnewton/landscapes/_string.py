@@ -62,7 +62,7 @@ class String:
 
     @property
     def rise(self) -> float:
-        """Of the top above the higher end."""
+        """The height of the top above the higher end."""
         return self.top.energy - max(self.images[0].energy, self.images[-1].energy)
 
     @property
@@ -75,7 +75,7 @@ class String:
         return np.array([self._gap(a, b) for a, b in itertools.pairwise(self.images)])
 
     def settle(self, options: Options, most_sweeps: int) -> None:
-        """Until the highest point is a saddle that the path crosses."""
+        """Relax the path until its highest point is a saddle that the path crosses."""
         self._split_bulges(_SHARES[:3])
         refinements = 0
         while self.sweeps < most_sweeps:
@@ -125,7 +125,7 @@ class String:
         return [self.images[index - 1], self.images[index + 1]]
 
     def _tangent(self, image: Image) -> tuple[Numeric, float]:
-        """Of length one, and the distance to the neighbour that it comes from."""
+        """The unit tangent of the path, and the distance to the neighbour that defines it."""
         sides = list(zip((-1, 1), self._around(image), strict=True))
         higher = [side for side in sides if side[1].energy > image.energy + self.terrain.noise]
         sides = higher if len(higher) == 1 else sides
@@ -222,7 +222,7 @@ class String:
         return any(new is not None for *_, new in found)
 
     def _refine(self, image: Image) -> None:
-        """Where no saddle was found, the tangent and the start must be better."""
+        """Add an image on each side of one from which the climb found no saddle."""
         if image in (self.images[0], self.images[-1]):
             raise Lost(Status.SINGULAR, "No point of the path is higher than its ends.")
         (a, b), image.has_climbed, image.unrest = self._around(image), False, np.inf

@@ -49,11 +49,11 @@ class _Modes(NamedTuple):
         return cls(values, vectors, slopes, _HOLDS * terrain.eps * terms)
 
     def distances(self, most: float) -> Numeric:
-        """Along each mode, to where its slope would vanish."""
+        """The distance along each mode to where its slope would vanish."""
         return np.fmin(abs(self.slopes) / (abs(self.values) + np.finfo(float).tiny), most)
 
     def are_known(self, reach: float) -> Numeric:
-        """In a bent valley, a force on stiff modes falsifies the curvature of soft ones."""
+        """Which curvatures hold. In a bent valley, a force on stiff modes falsifies soft ones."""
         sizes, distances = abs(self.values), self.distances(reach)
         is_stiffer = sizes[None] > _MARGIN * sizes[:, None]
         work, way = is_stiffer @ abs(self.slopes * distances), is_stiffer @ distances**2
@@ -66,7 +66,7 @@ class _Modes(NamedTuple):
 def _krylov_basis(
     terrain: Terrain, site: Site, solve: LinearMap, forces: np.ndarray, depth: int
 ) -> np.ndarray:
-    """As rows, which are orthonormal in the terrain's lengths."""
+    """A basis of the forces' Krylov space, as rows that are orthonormal in the weights."""
     weights = terrain.weights
     basis, count = np.empty((depth * len(forces), len(weights))), 0
 
@@ -160,7 +160,7 @@ def climb(
 
 
 def _lowest_two(terrain: Terrain, site: Site, solve: LinearMap, modes: _Modes) -> _Modes:
-    """Until the second is surely positive, or else well known, since the path will follow it.
+    """Refine the two lowest modes, until the second is surely positive or else accurate.
 
     Fresh noise brings in what a symmetry has hidden.
     """
@@ -175,7 +175,7 @@ def _lowest_two(terrain: Terrain, site: Site, solve: LinearMap, modes: _Modes) -
 
 
 def _down_a_flat_mode(terrain: Terrain, x: Points, modes: _Modes, reach: float) -> Points | None:
-    """Where a second curvature vanishes, the energy may still fall across the path."""
+    """A lower point along a mode without curvature, across the path; or None."""
     values, vectors, _, zero = modes
     if values[0] >= -zero:
         return None

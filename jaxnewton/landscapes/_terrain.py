@@ -31,7 +31,7 @@ class Site:
 
     @functools.cached_property
     def round_off(self) -> Numeric:
-        """Of the gradient."""
+        """The round-off in each entry of the gradient."""
         return self.matrix.bound(self.last_places)
 
 
@@ -118,7 +118,7 @@ def _solved(solve: LinearMap, dtype: np.dtype, rhs: Numeric) -> Numeric:
 
 
 def positive(domain: Domain, weights: Numeric) -> Numeric:
-    """At every unknown that is free, and zero at the others."""
+    """The weights, made positive at every free unknown, and zero at the others."""
     return domain.masked(weights + (weights == 0) * (weights.max() or 1))
 
 

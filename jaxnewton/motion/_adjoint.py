@@ -150,7 +150,7 @@ def _transposed(
     factors = pencil.factor(shift, transpose=True)
 
     def solve(vector: Array) -> Array:
-        """Only its transpose is ever used."""
+        """A linear map whose transpose solves with the factors. Nothing else is used."""
         return lax.custom_linear_solve(
             lambda a: a, vector, lambda _, a: a, lambda _, a: factors.solve(domain.masked(a))
         )

@@ -118,7 +118,7 @@ def balance(
         return total
 
     def momentum(time: Array) -> Array:
-        """It changes also with the mass's args."""
+        """The mass times the velocity, as a function of the time in the mass's args."""
         plain, still = dynamics.plain(), list(map(jnp.zeros_like, x))
         assert plain.mass is not None
         return plain.force(plain.mass, x, (here[0], still, here[1]), course.args_at(time))

@@ -47,7 +47,10 @@ def findings(pencil: Pencil, x: Points, args: list[Array]) -> dict[str, Flag]:
 
 
 def _keeps_its_rates(pencil: Pencil, x: Points, args: list[Array]) -> Array:
-    """Or else an unknown would pass for algebraic, and jump to where its forces balance."""
+    """Whether each unknown without mass or drag at x also has none nearby.
+
+    Otherwise it would pass for algebraic, and jump to where its forces balance.
+    """
     dynamics, domain = pencil.dynamics, pencil.dynamics.domain
     is_algebraic = domain.masked(~pencil.reached(pencil.forms, transposed=True))
 

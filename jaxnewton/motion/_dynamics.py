@@ -41,7 +41,10 @@ _MOST_FACTORED = 400_000
 
 
 class Form(Module):
-    """Both systems take the numbers of args, then the velocity, then the acceleration."""
+    """A mass or a drag: its force, and the system whose Newton matrix is M or C.
+
+    Both take the numbers of args, then the velocity, then the acceleration.
+    """
 
     force: System
     slope: System
@@ -62,11 +65,11 @@ class Dynamics(Module):
 
     @property
     def count(self) -> int:
-        """Of the user's fields. Multipliers may follow them."""
+        """The number of the user's fields. Multipliers may follow them."""
         return self.domain.tree.num_leaves
 
     def plain(self) -> "Dynamics":
-        """Without kernels, so that JAX can transform it."""
+        """The same dynamics without kernels, so that JAX can transform them."""
         mass, drag = (f and Form(f.force.plain(), f.slope.plain()) for f in (self.mass, self.drag))
         return dataclasses.replace(self, forces=self.forces.plain(), mass=mass, drag=drag)
 
@@ -81,7 +84,7 @@ class Dynamics(Module):
         return dataclasses.replace(self, forces=forces, mass=mass, drag=drag)
 
     def started(self, x: Points, args: list[Array], held: Numeric = None) -> "Dynamics":
-        """With constraints that are sized at x. By default all are active, but for idle ones."""
+        """A copy with its constraints scaled at x. By default all but idle ones are active."""
         if not isinstance(self.forces, Constrained):
             return self
         forces = self.forces.started(x, args)[0]
@@ -90,7 +93,7 @@ class Dynamics(Module):
         )
 
     def force(self, form: Form, x: Points, jet: Sequence[Points], args: list[Array]) -> Array:
-        """That of a form at a point with its velocity and acceleration, with the bases at x."""
+        """The force of a form for a point, velocity and acceleration, in the bases at x."""
         xi, v, a = (own[: self.count] for own in jet)
         own = form.force.residual(x[: self.count], xi, [*args, *v, *a])
         return _padded(own, len(self.domain.zero()))

@@ -203,7 +203,7 @@ def _velocity(moving: Moving, velocity: Tangent) -> Points:
 def _start(
     dynamics: Dynamics, course: Course, x0: Points, given: Points, times: Array
 ) -> tuple[Dynamics, Points, Points, dict[str, Flag]]:
-    """On the manifold to round-off, with all that may be wrong with it."""
+    """The start, moved onto the manifold; and for each possible complaint, whether all is well."""
     dynamics = started = dynamics.started(x0, course.args_at(times[0]))
     domain, own = dynamics.domain, dynamics if is_eager() else dynamics.plain()
     x, v = located(own, course, x0, times[0], domain.zero(), own.domain.coordinates(x0, given))
@@ -266,7 +266,7 @@ def _in_windows(
     limits: list[Array],
     watch: "_Watch",
 ) -> Trajectory:
-    """Each window is a call of `drive`, which compiles the loop once that pays."""
+    """An eager run, a few times in each call of `drive`, which compiles the loop once that pays."""
     with np.errstate(all="ignore"):
         dynamics, x, v, found = _start(dynamics, course, x0, v0, times)
     for complaint, holds in found.items():

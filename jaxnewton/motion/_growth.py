@@ -57,10 +57,14 @@ class Growth(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class MotionStability:
-    """`kind` is "stable", "neutral", "unstable" or "not critical".
+    """The verdict of `stability` on a `Motion`.
 
-    `unstable` counts the eigenvalues that grow, of which `eigenvalues` has the fastest. The count
-    is sure for rates |s| up to `radius`.
+    Attributes:
+        kind: "stable", "neutral", "unstable" or "not critical".
+        unstable: the number of eigenvalues that grow.
+        eigenvalues: those furthest to the right.
+        vectors: their tangent vectors, in a pytree like x with a first axis for them.
+        radius: the count is sure for rates |s| up to this.
     """
 
     kind: str
@@ -97,7 +101,7 @@ def stability_of_motion(motion: Motion, x: State, args: Args, count: int) -> Mot
 def growth_at(
     motion: Motion, x: State, args: Args, solver: LinearSolver | None, checks: bool
 ) -> Growth:
-    """At a point that is known to be an equilibrium."""
+    """The modes that grow at a point that is known to be an equilibrium."""
     with np.errstate(all="ignore"), host_errors():
         rest = _rest(motion, x, args, solver)
         if checks:

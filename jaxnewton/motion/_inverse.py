@@ -22,7 +22,7 @@ class Crowded(Exception):
 
 
 class Inverse:
-    """It has the eigenvalues 1 / (shift − s); or with `squared`, 1 / (shift − s²).
+    """The operator with the eigenvalues 1 / (shift − s); or with `squared`, 1 / (shift − s²).
 
     It acts on the displacements of the unknowns with a rate, and on the velocities that matter.
     Both are scaled, so that their units do not decide what is small.
@@ -73,7 +73,7 @@ class Inverse:
         return self._scales * np.append(image[self._z], velocity), image
 
     def scaled(self, displacements: np.ndarray) -> np.ndarray:
-        """Those of the unknowns with a rate, as columns without units."""
+        """The displacements of the unknowns with a rate, as columns without units."""
         return self._scales[: len(self._z), None] * displacements[self._z]
 
     def images(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -95,7 +95,7 @@ class Inverse:
         return values[values != 0], (whole @ (basis @ vectors))[:, values != 0]
 
     def largest(self, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """As `everything`, for ever more of the largest, until there are too many for Arnoldi.
+        """Yield ever more of the largest eigenpairs, until there are too many for Arnoldi.
 
         One Krylov space may miss a copy of a repeated value. So what lies beside the vectors found
         is searched again, until it holds nothing larger.
@@ -158,7 +158,7 @@ class Inverse:
     def _arnoldi(
         self, apply: Map, count: int, error: float, width: int, restarts: int = _MOST_RESTARTS
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Those that converged. ARPACK's test suits only values that are not small."""
+        """The eigenpairs that converge. The map is scaled, as ARPACK misjudges small values."""
         start = apply(self._random.standard_normal(self.size).astype(self.dtype))
         size = np.linalg.norm(start) / self.size**0.5 or 1.0
         operator = LinearOperator((self.size,) * 2, lambda v: apply(v) / size, dtype=self.dtype)

@@ -38,7 +38,7 @@ class Modes(NamedTuple):
 
     @property
     def frequencies(self) -> Array:
-        """Angular, and ascending."""
+        """The angular frequencies, in ascending order."""
         return self.eigenvalues.imag
 
 

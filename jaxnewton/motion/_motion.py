@@ -1,4 +1,4 @@
-"""What the user states."""
+"""A problem with its mass and its drag, as the user states them."""
 
 from typing import Any, TypeAlias
 

@@ -51,7 +51,7 @@ def _like(row: Array, table: Array) -> Array:
 
 
 class Step(NamedTuple):
-    """Its `stages` are Z, stacked with U if there is a mass."""
+    """The equations of one step from c. Its `stages` are Z, stacked with U if there is a mass."""
 
     dynamics: Dynamics
     course: Course
@@ -65,7 +65,7 @@ class Step(NamedTuple):
         return stages[1] if self.dynamics.mass else mixed(DERIVATIVE, stages[0]) / self.length
 
     def guess(self, past: Array, length: Array) -> Array:
-        """From the displacements, seen from c, at the first three nodes of a step so long."""
+        """Extrapolate stages from `past`: the first three nodes of a step of this length."""
         ahead = NODES.astype(past.dtype) * (self.length / length)
         z = mixed(xp.stack([ahead, ahead**2, ahead**3], 1) @ _PAST.astype(past.dtype), past)
         return xp.stack([z, mixed(DERIVATIVE, z) / self.length]) if self.dynamics.mass else z[None]
@@ -87,7 +87,7 @@ class Step(NamedTuple):
         return balance(self.dynamics, self.course, self.x, *instant)
 
     def error(self, stages: Array, shifted: "Shifted") -> tuple[Array, Array]:
-        """Of the displacement and the velocity."""
+        """Estimates of the local error in the displacement and in the velocity."""
         slope = mixed(_COEFFICIENTS[0], stages[0]) / self.length
         if not self.dynamics.mass:
             error = shifted.solve(self._balance(self.time, self.c, slope, slope))

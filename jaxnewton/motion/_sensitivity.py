@@ -58,7 +58,7 @@ def changes_of(
 
 
 def _left_vectors(rest: Rest, found: Spectrum, labels: np.ndarray, near: complex) -> np.ndarray:
-    """As rows, with ψᵀ P'(s) φ = I in each cluster. Zeros stay zero, and get none."""
+    """The left eigenvectors as rows, with ψᵀ P'(s) φ = I in each cluster. A zero s gets none."""
     noise = np.random.default_rng(0).standard_normal(len(found.vectors))
     is_symmetric = all(
         (

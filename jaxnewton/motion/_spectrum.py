@@ -21,7 +21,7 @@ _CROWDED = (
 
 
 class Spectrum(NamedTuple):
-    """One of each conjugate pair. Within `radius` of the point, none is missing."""
+    """Eigenpairs, one of each conjugate pair. Within `radius` of the point, none is missing."""
 
     values: np.ndarray
     vectors: np.ndarray  # coordinates, as columns
@@ -44,9 +44,10 @@ class Spectrum(NamedTuple):
 def nearest(
     rest: Rest, near: complex, count: int, transpose: bool = False, dense: int = LARGEST_DENSE
 ) -> Spectrum:
-    """At least `count`, if there are so many; and all, if there are at most `dense`. Nearest first.
+    """The eigenpairs nearest a point, in that order.
 
-    Where a crowd begins, as above a gap, the rest are those nearest its edge.
+    There are at least `count` if so many exist, and all if there are at most `dense`. Where a dense
+    cluster begins, as above a gap, the rest are those nearest its edge.
     """
     centre = near = complex(near.real, abs(near.imag))
     found = _nothing(rest)
@@ -72,7 +73,7 @@ def _nothing(rest: Rest, radius: float = 0) -> Spectrum:
 def _from(
     rest: Rest, near: complex, count: int, transpose: bool, dense: int
 ) -> tuple[Spectrum, complex | None]:
-    """With the edge of a crowd, if that ended the search.
+    """The eigenpairs from one shift, and the edge of a cluster if that ended the search.
 
     The shift lies a little beside the point, which may be an eigenvalue.
     """
@@ -122,7 +123,7 @@ def _search(
 
 
 def _blur(values: np.ndarray, errors: np.ndarray, eps: float) -> np.ndarray:
-    """Within this, two values count as one."""
+    """The distance within which two eigenvalues count as one."""
     return np.clip(errors, eps**0.65 * abs(values), eps**0.4 * abs(values))
 
 

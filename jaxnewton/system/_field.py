@@ -118,7 +118,7 @@ class Geometry(NamedTuple):
         return jnp.tensordot(k, basis, 1)
 
     def carry(self, x: Array, xi: Array, e: Array, args: Args) -> Array:
-        """V(y(x), y(ξ)) e."""
+        """The test vector e, transported from x to ξ: V(y(x), y(ξ)) e."""
         if self.bundle is None:
             moved = (self.transport or self.manifold.transport)(x, xi, e)
         else:

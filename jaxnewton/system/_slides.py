@@ -90,7 +90,7 @@ class Slides(Module):
 
 
 class Slide(NamedTuple):
-    """One node that slides."""
+    """One node of which only some entries are fixed, so that it slides along the others."""
 
     field: "StateField"
     entries: Array

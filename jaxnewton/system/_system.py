@@ -70,7 +70,7 @@ class System(Equations):
         )
 
     def solved(self, operator: Operator, rhs: Array, transpose: bool) -> Array:
-        """One solve with the matrix itself."""
+        """Factor the operator, solve once, and release the factors."""
         factors = self.plan.factor(operator, transpose)
         return factors.release(factors.solve(self.domain.masked(rhs)))
 
