@@ -133,7 +133,7 @@ class Iteration(NamedTuple):
         limits, persists = self.plan.limits, self.plan.persists
         rtol, most = limits.tolerance(rhs.dtype), limits.max_restarts
         rtols = jnp.array([error, rtol, rtol], rhs.dtype)
-        cycles = jnp.array([1, min(most, _MOST_MULTIGRID_CYCLES), most])
+        cycles = jnp.array([1, min(most, _MOST_MULTIGRID_CYCLES), most], jnp.int32)
         method = limits.method(self.definite)
 
         def attempt(state: tuple[Array, Result]) -> tuple[Array, Result]:

@@ -34,7 +34,7 @@ class Cycle(NamedTuple):
 def gmres(equation: LinearSystem, rhs: Array, goal: Array, most: int) -> Cycle:
     """Flexible GMRES. It preconditions from the right, and so minimises the true residual."""
     most, dtype = min(most, len(rhs)), rhs.dtype
-    start, places = equation.norm(rhs), jnp.arange(most + 1)
+    start, places = equation.norm(rhs), jnp.arange(most + 1, dtype=jnp.int32)
 
     def extend(state: PyTree) -> PyTree:
         k, vector, basis, steps, triangle, turn, _ = state

@@ -64,7 +64,7 @@ def orthonormal(rows: Array) -> Array:
         row = row - (basis @ row) @ basis
         size = xp.sqrt(row @ row)
         row = xp.where(size <= least, 0, row / xp.maximum(size, least))
-        place = xp.arange(len(rows)) == number
+        place = (xp.arange(len(rows)) == number).astype(row.dtype)
         return (rest - xp.outer(rest @ row, row), basis + xp.outer(place, row)), None
 
     return scan(take, (rows, xp.zeros_like(rows)), np.arange(len(rows)))[0][1]

@@ -41,7 +41,8 @@ class Slice(NamedTuple):
         pins, is_used = choose_pins(weighted, is_dual), weighted.any(axis=1)
         places = (xp.arange(len(units))[None] == pins[:, None]) & is_used[:, None]
         signs = xp.where(is_used & is_dual[pins], -1, 1).astype(units.dtype)
-        return cls(tangents, basis / units[None], weighted * root, places * root, signs, matrix)
+        springs = places.astype(root.dtype) * root
+        return cls(tangents, basis / units[None], weighted * root, springs, signs, matrix)
 
 
 def choose_pins(basis: Any, is_dual: Any, favour: Any = 1) -> Array:
