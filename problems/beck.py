@@ -4,7 +4,7 @@ No load buckles it, but at P = 20.05 EI/L² its two lowest frequencies meet, and
 column has a position y, a unit tangent v, and the multiplier λ of y' = v. Only y has a mass.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,9 @@ from jax import Array
 
 import jaxnewton as jn
 from jaxnewton import fem
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 SPAN, BEYOND = (0.0, 25.0), 22.0  # loads
 
@@ -45,7 +48,7 @@ def build(cells: int) -> tuple[jn.Motion, dict[str, np.ndarray]]:
     return jn.Motion(fem.weak_form([forces, tip], spaces), mass), upright
 
 
-def main(nodes: int = 199) -> dict[str, Any]:
+def main(nodes: int = 199) -> dict[str, "Figure"]:
     import matplotlib.pyplot as plt
 
     column, upright = build(nodes + 1)
@@ -53,7 +56,7 @@ def main(nodes: int = 199) -> dict[str, Any]:
     (hopf,) = branch.events
     print(f"  {hopf.kind} at P = {hopf.parameter:.4f}, with the frequency {hopf.frequency:.4f}")
 
-    def modes(load: float) -> Any:
+    def modes(load: float) -> jn.Modes:
         return jn.modes(column, jn.solve(column.problem, upright, load).value, load, count=2)
 
     loads = np.sort([*np.linspace(*SPAN, 51), hopf.parameter])

@@ -4,7 +4,7 @@ Its unit tangent v makes ∫ ½ ‖v'‖² + P v·e₁ ds stationary. The straig
 at P = π²/4. On the branch that crosses there, P = K(sin²(θ/2))² for the angle θ of the tip.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,9 @@ from scipy.special import ellipk
 
 import jaxnewton as jn
 from jaxnewton import fem
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 SPAN = (0.0, 30.0)
 
@@ -32,7 +35,7 @@ def tip_angle(v: np.ndarray) -> np.ndarray:
     return np.arctan2(abs(v[..., -1, 1]), v[..., -1, 0])
 
 
-def main(nodes: int = 199) -> dict[str, Any]:
+def main(nodes: int = 199) -> dict[str, "Figure"]:
     import matplotlib.pyplot as plt
 
     from jaxnewton import plot

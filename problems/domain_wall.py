@@ -4,7 +4,7 @@ The unit magnetisation obeys α ṁ + m × ṁ = −δE/δm in the tangent plane
 E = ∫ ½ ‖m'‖² − ½ m_x² + ½ κ m_z² − h m_x.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,9 @@ from jax import Array
 
 import jaxnewton as jn
 from jaxnewton import fem
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 HARDNESS, FIELD, DAMPING = 1.0, 0.1, 0.5  # κ, h and α. The wall is steady while h < α κ / 2.
 LEFT, RIGHT = -10.0, 20.0  # in widths of the wall at rest
@@ -71,7 +74,7 @@ def drive(nodes: int) -> tuple[Array, Array, Array]:
     return path, slope, (above[-1] - below[-1]) / (2 * change)
 
 
-def main(nodes: int = 599) -> dict[str, Any]:
+def main(nodes: int = 599) -> dict[str, "Figure"]:
     import matplotlib.pyplot as plt
 
     path, slope, difference = drive(nodes)

@@ -31,9 +31,9 @@ def build(cells: int) -> tuple[jn.Problem, fem.Space]:
     return fem.energy(density, space), space
 
 
-def branches(problem: jn.Problem, solutions: list[jn.Solution]) -> list[Any]:
+def branches(problem: jn.Problem, solutions: list[jn.Solution]) -> list[jn.Branch]:
     """One through each solution. A branch that folds comes back at another, which is then done."""
-    found: list[Any] = []
+    found: list[jn.Branch] = []
     for solution in solutions:
         if not any(np.allclose(own.value[-1], solution.value, atol=1e-6) for own in found):
             found.append(jn.follow_branch(problem, solution.value, (LOAD, 0)))

@@ -6,7 +6,7 @@ before, close the loops. The best poses minimise the chordal misfit
     Σ ‖rⱼ − rᵢ − Rᵢ tᵢⱼ‖² / σ_t² + ‖Rⱼ − Rᵢ Rᵢⱼ‖² / 2σ_R².
 """
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,9 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 import jaxnewton as jn
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 SIGMA_T, SIGMA_R = 0.05, 0.05
 
@@ -69,7 +72,7 @@ def energy(data: Survey, x: dict[str, Any]) -> float:
     return float(np.sum(moved**2) / SIGMA_T**2 + np.sum(turned**2) / (2 * SIGMA_R**2))
 
 
-def main(nodes: int = 900) -> dict[str, Any]:
+def main(nodes: int = 900) -> dict[str, "Figure"]:
     import matplotlib.pyplot as plt
 
     from jaxnewton import plot

@@ -25,6 +25,7 @@ import jax.numpy as jnp
 import numpy as np
 import skfem
 from jax import Array
+from numpy.typing import ArrayLike
 from skfem.quadrature import get_quadrature
 
 import jaxnewton as jn
@@ -36,9 +37,9 @@ State = dict[str, Any]  # u and d, at each node
 class Material(NamedTuple):
     """Each is a number, or an array with one for each cell."""
 
-    young: Any
-    poisson: Any
-    thickness: Any
+    young: ArrayLike
+    poisson: ArrayLike
+    thickness: ArrayLike
 
 
 class Support(NamedTuple):
@@ -59,15 +60,15 @@ def symmetry(axis: str) -> Support:
 class Force(NamedTuple):
     """A dead force at the node that lies at this point of space."""
 
-    point: Any
-    vector: Any
+    point: ArrayLike
+    vector: ArrayLike
 
 
 class LineForce(NamedTuple):
     """A dead force on a named edge, for each unit of its length at rest."""
 
-    edge: Any
-    vector: Any
+    edge: str
+    vector: ArrayLike
 
     def work(self, u: State, v: State) -> Array:
         return v["u"].value @ np.asarray(self.vector, float)
@@ -76,8 +77,8 @@ class LineForce(NamedTuple):
 class AreaForce(NamedTuple):
     """A dead force for each unit of area at rest, such as a weight: everywhere, or on a region."""
 
-    vector: Any
-    region: Any = None
+    vector: ArrayLike
+    region: str | None = None
 
     def work(self, u: State, v: State) -> Array:
         return v["u"].value @ np.asarray(self.vector, float)
@@ -86,8 +87,8 @@ class AreaForce(NamedTuple):
 class Moment(NamedTuple):
     """A moment about a fixed axis, for each unit of a named edge's length. It has no energy."""
 
-    edge: Any
-    vector: Any
+    edge: str
+    vector: ArrayLike
 
     def work(self, u: State, v: State) -> Array:
         d = u["d"].value
@@ -98,7 +99,7 @@ class Pressure(NamedTuple):
     """It follows the surface, and pushes it the way that the directors point. It has no energy."""
 
     value: float
-    region: Any = None
+    region: str | None = None
 
     def work(self, u: State, v: State, normal: Array) -> Array:
         # Each row of `a` is the image of a tangent, and that of `b` of one at a right angle to it.
@@ -312,7 +313,9 @@ def _variation(energy: jn.Term) -> jn.Term:
     return jn.Term(work, energy.nodes, energy.data)
 
 
-def _curved(mesh: skfem.Mesh, points: np.ndarray, shape: Any) -> skfem.Mesh:
+def _curved(
+    mesh: skfem.Mesh, points: np.ndarray, shape: Callable[[np.ndarray], Any] | None
+) -> skfem.Mesh:
     """The mesh with quadratic cells in space."""
     if mesh.refdom.dim() != 2:
         raise ValueError("A shell needs a mesh of triangles or quadrilaterals.")
@@ -360,8 +363,11 @@ def _check(load: Load, space: fem.Space, directors: np.ndarray) -> None:
 
 
 def rectangle(
-    width: Any, height: Any, cells: tuple[int, int], kind: type[skfem.Mesh] = skfem.MeshQuad
-) -> Any:
+    width: tuple[float, float],
+    height: tuple[float, float],
+    cells: tuple[int, int],
+    kind: type[skfem.Mesh] = skfem.MeshQuad,
+) -> skfem.Mesh:
     """A mesh of two intervals, with the edges "left", "right", "bottom" and "top"."""
     mesh = kind.init_tensor(*map(np.linspace, *zip(width, height, strict=True), np.add(cells, 1)))
     sides = {

@@ -25,7 +25,11 @@ def escape(problem: jn.Problem, space: fem.Space, material: Any = MATERIAL) -> A
     empty = np.tile([0.0, 0, -1], (len(space.points), 1))
     # Without via, the core would have to flip in place, which no smooth field can do.
     centres = RADIUS * np.array([[0.3, 0], [0.6, 0], [0.9, 0], [1.2, 0], [1.5, 0]])
-    via = np.stack([space.interpolate(lambda point, c=c: ring_wall(point - c)) for c in centres])
+
+    def shifted(centre: np.ndarray) -> jax.Array:
+        return space.interpolate(lambda point: ring_wall(point - centre))
+
+    via = np.stack([shifted(centre) for centre in centres])
     return jn.find_barrier(problem, inside, empty, material, via)
 
 

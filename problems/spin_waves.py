@@ -3,7 +3,7 @@
 Gilbert's equation (M/γ) (α ṁ + m × ṁ) = −δE/δm has no mass, and its drag is mostly gyroscopic.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,9 @@ from jax import Array
 import jaxnewton as jn
 from jaxnewton import fem
 from problems import skyrmion
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 MATERIAL = skyrmion.MATERIAL | {"M": 0.86e6, "damping": 0.02}  # A/m
 GYROMAGNETIC = 1.76086e11  # 1/(s T)
@@ -29,7 +32,7 @@ def build(refinements: int) -> tuple[jn.Motion, fem.Space, Array]:
     return jn.Motion(problem, drag=fem.form(gilbert, space)), space, rest
 
 
-def main(nodes: int = 127) -> dict[str, Any]:
+def main(nodes: int = 127) -> dict[str, "Figure"]:
     import matplotlib.pyplot as plt
 
     from jaxnewton import plot

@@ -4,7 +4,7 @@ Every rotation of a minimum is another, so the Newton matrix is singular there. 
 to know nothing of that.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,9 @@ import numpy as np
 from scipy.spatial import ConvexHull
 
 import jaxnewton as jn
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def repulsion(x: jax.Array, row: None, args: None) -> jax.Array:
@@ -30,7 +33,7 @@ def energy(x: Any) -> float:
     return float(np.sum(1 / np.linalg.norm(np.asarray(x)[i] - np.asarray(x)[j], axis=1)))
 
 
-def main(nodes: int = 72) -> dict[str, Any]:
+def main(nodes: int = 72) -> dict[str, "Figure"]:
     import matplotlib.pyplot as plt
 
     from jaxnewton import plot

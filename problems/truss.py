@@ -4,13 +4,16 @@ Each bar has the energy ½ L ε² with Green's strain ε. With the apex at heigh
 ±1, equilibrium means P = y (h² − y²) / L³, where h is the height at rest and L² = 1 + h².
 """
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxnewton as jn
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 HEIGHT = 0.3
 SUPPORTS = np.array([[-1.0, 0], [1, 0]])
@@ -31,15 +34,18 @@ def build() -> tuple[jn.Problem, np.ndarray]:
     return jn.Problem.from_energy(energy, jn.Euclidean(2)), np.array([0, HEIGHT])
 
 
-def main(nodes: int | None = None) -> dict[str, Any]:
+def main(nodes: int | None = None) -> dict[str, "Figure"]:
+    import matplotlib.pyplot as plt
+
     from jaxnewton import plot
 
     branch = jn.follow_branch(*build(), SPAN)
     folds = ", ".join(f"{event.parameter:.10f}" for event in branch.events)
     print(f"  folds at {folds}; exactly ±{exact_load(HEIGHT / 3**0.5):.10f}")
-    ax = plot.branch(branch, measure=lambda apex: apex[1])
+    figure, ax = plt.subplots()
+    plot.branch(branch, ax, measure=lambda apex: apex[1])
     ax.set(xlabel="P", ylabel="height of the apex")
-    return {"truss": ax.figure}
+    return {"truss": figure}
 
 
 if __name__ == "__main__":

@@ -219,7 +219,7 @@ def _each(spaces: Spaces, attribute: str) -> PyTree:
 
 def _terms(
     integrands: Integrands, spaces: Spaces, quadrature: int | str | None, kind: type[Cell]
-) -> list[Any]:
+) -> list[Term | Nonlocal]:
     listed = listed_spaces(spaces)
 
     def as_term(integral: Integral) -> IntegralTerm:

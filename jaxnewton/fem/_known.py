@@ -1,7 +1,6 @@
 """Known fields: finite element functions that reach an integrand through `args`."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -44,14 +43,16 @@ class Field:
         """Whether the values have further leading axes, along which `follow_path` steps."""
         return self.values.ndim > len(node_shape(self.space)) + len(self.space.manifold.shape)
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Array:
         hint = (
             " Only the integrand of a finite element form sees a Field at a point, and only one "
             "that it gets through args, in dicts, tuples or other pytrees."
         )
         raise AttributeError(f"A Field has no {name!r}.{hint * (name in ('value', 'grad'))}")
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Array]], Space | Global]:
+    def tree_flatten_with_keys(
+        self,
+    ) -> tuple[list[tuple[jax.tree_util.GetAttrKey, Array]], Space | Global]:
         return [(jax.tree_util.GetAttrKey("values"), self.values)], self.space
 
     @classmethod

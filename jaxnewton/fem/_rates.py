@@ -2,12 +2,12 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from jax import Array
 
 from .._types import Args, Numeric, PyTree
-from ..system import Term, called
+from ..system import Nonlocal, Term, called
 from ._forms import Integrands, _terms
 from ._space import Jet, Spaces
 from .integrals import WeakFormCell
@@ -16,7 +16,7 @@ from .integrals import WeakFormCell
 class _RateCell(WeakFormCell):
     functions: ClassVar[int] = 3
 
-    def evaluate(self, unknown: Sequence[list[Jet]], *rest: Any) -> Array:  # type: ignore[override]
+    def evaluate(self, unknown: Sequence[list[Jet]], *rest: PyTree) -> Array:  # type: ignore[override]
         def integrand(u: PyTree, v: PyTree, point: Array, args: Args, *more: PyTree) -> Numeric:
             further = {f"argument_{6 + i}": own for i, own in enumerate(more)}
             given = {"u": u, "rate": self.tree.unflatten(unknown[1]), "v": v, "point": point}
@@ -34,7 +34,7 @@ class _RateCell(WeakFormCell):
 
 def form(
     integrand: Integrands, spaces: Spaces, quadrature: int | str | None = None
-) -> tuple[Term, ...]:
+) -> tuple[Term | Nonlocal, ...]:
     """The mass or the drag ∫ integrand(u, rate, v, point, args) of a `Motion`.
 
     Args:

@@ -1,7 +1,8 @@
 """Finite element spaces of manifold-valued functions."""
 
 import functools
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -32,6 +33,10 @@ from ..meshes import (
     validate,
 )
 from ._fixed import Fixed, at_points, fixed_mask
+
+if TYPE_CHECKING:
+    from ._forms import Integrands
+    from ._known import Field
 
 Spaces: TypeAlias = Any  # a `Space`, or a pytree of spaces and `Global`s
 
@@ -100,7 +105,7 @@ class Space:
     def __repr__(self) -> str:
         return f"Space({self.manifold}, degree {self.degree}, {len(self.points)} nodes)"
 
-    def node_at(self, point: ArrayLike) -> Any:
+    def node_at(self, point: ArrayLike) -> Numeric:
         """The number of the node at a point, or an array of them for points `(..., dim)`.
 
         It is an error if no node lies there, to five digits.
@@ -139,7 +144,7 @@ class Space:
 
     def project(
         self,
-        function: Any,
+        function: "Integrands",
         spaces: Spaces,
         x: State,
         args: Args = None,
@@ -169,15 +174,15 @@ class Space:
 
         return project(self, function, spaces, x, args, quadrature)
 
-    def interpolate(self, f: Any) -> Array:
+    def interpolate(self, f: "Callable[[Array], Numeric] | Field") -> Array:
         """The nodal values `f(point)`. A point has shape `(dim,)`, also on an interval.
 
         `f` may be a `Field` on any mesh of the same domain. Its values are then projected onto the
         manifold, and are differentiable.
         """
-        if isinstance(getattr(f, "space", None), Space):
-            return self._transferred(f.space, f.values)
         if hasattr(f, "space"):
+            if isinstance(f.space, Space):
+                return self._transferred(f.space, f.values)  # type: ignore[union-attr]
             raise TypeError("A Field of a Global is one point: pass a function that returns it.")
         if not callable(f):
             raise TypeError(f"Expected a function of a point, or a Field, but got {f!r:.80}.")
@@ -191,7 +196,7 @@ class Space:
             )
         return self.manifold._as_points(values)
 
-    def evaluate(self, x: ArrayLike, points: ArrayLike, *, grad: bool = False) -> Any:
+    def evaluate(self, x: ArrayLike, points: ArrayLike, *, grad: bool = False) -> Numeric:
         """The function with nodal values x, at points `(..., dim)`. It is differentiable in x.
 
         With `grad`, the result is the pair of `.value` and `.grad` that an integrand sees.

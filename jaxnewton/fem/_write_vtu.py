@@ -4,7 +4,6 @@ import os
 import warnings
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -170,7 +169,7 @@ def _columns(values: np.ndarray) -> np.ndarray:
     return values if values.ndim == 1 else values.reshape(len(values), -1)
 
 
-def _add_regions(grid: Grid, regions: dict[Any, np.ndarray]) -> None:
+def _add_regions(grid: Grid, regions: dict[str, np.ndarray]) -> None:
     """Number the cells by the regions that they are in, and list each region's numbers."""
     regions = {str(name): np.asarray(own, int) for name, own in regions.items() if len(own)}
     classes, tags, count = np.zeros(len(grid.cells), int), np.zeros(len(grid.cells), int), 1

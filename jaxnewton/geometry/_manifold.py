@@ -4,7 +4,6 @@ import abc
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._types import PyTree, Scalar
 from ._orthogonal import factor_for, range_basis, real_part
 
 # The largest defect of a point that counts as on a manifold: six typed digits pass.
@@ -149,7 +149,7 @@ class CoordinateManifold(Manifold):
         return jax.vmap(lambda c: self.tangent(y, c))(jnp.eye(self.dim, dtype=y.real.dtype))
 
 
-def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
+def as_pytree(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """Wrap a plain function, so that a module which holds it can pass through `jax.jit`."""
     if not callable(function):
         raise TypeError(f"Expected a function, but got {type(function).__name__}.")
@@ -157,7 +157,7 @@ def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.tree_util.Partial(function) if is_leaf else function
 
 
-def size(value: Any, name: str, least: int = 1) -> int:
+def size(value: Scalar, name: str, least: int = 1) -> int:
     """Check that an argument is an integer of at least `least`, and return it."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
         raise ValueError(f"{name} must be an integer of at least {least}, but is {value!r}.")

@@ -133,7 +133,7 @@ def _prepare(
 
     if not isinstance(problem, Problem) or (stacked is not None and not stacked):
         return prepared(starts)
-    tree: Any = jax.tree.structure(problem.manifold, lambda leaf: isinstance(leaf, Manifold))
+    tree: PyTree = jax.tree.structure(problem.manifold, lambda leaf: isinstance(leaf, Manifold))
     arrays = split_state(tree, starts)[0]
     is_stack = all(a.ndim and len(a) for a in arrays)
     first = tree.unflatten([np.asarray(a)[0] for a in arrays]) if is_stack else None

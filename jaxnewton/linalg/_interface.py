@@ -10,7 +10,7 @@ import scipy.sparse
 from jax import Array
 from jax.tree_util import Partial
 
-from .._types import Numeric
+from .._types import Numeric, PyTree
 from ..drivers import Module, xp
 from ._pattern import Pattern
 
@@ -157,7 +157,7 @@ class BuiltInSolver(LinearSolver):
     def plan(self, pattern: Pattern) -> Plan: ...
 
 
-def as_tree(function: Any) -> Any:
+def as_tree(function: Callable[..., PyTree] | None) -> PyTree:
     """Wrap a function as a pytree, so that it can be passed to a piece. None stays None."""
     return function if function is None or isinstance(function, Partial) else Partial(function)
 

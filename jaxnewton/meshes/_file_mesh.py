@@ -53,9 +53,9 @@ class FileMesh:
     def save(
         self: skfem.Mesh,
         filename: str | Path,
-        point_data: dict[str, Any] | None = None,
-        cell_data: dict[str, Any] | None = None,
-        **options: Any,
+        point_data: dict[str, np.ndarray] | None = None,
+        cell_data: dict[str, list[np.ndarray]] | None = None,
+        **options: object,
     ) -> None:
         """Save through scikit-fem, which knows only its own types of mesh."""
         if self.elem is skfem.ElementLineP2:  # of which it has none
@@ -166,12 +166,12 @@ def _each(parts: Parts | None, refine: Callable[[str, np.ndarray], np.ndarray]) 
     return Parts({name: refine(name, own).astype(np.int32) for name, own in parts.items()}, parts)
 
 
-def _extended(name: str, base: type, **defaults: Any) -> type:
+def _extended(name: str, base: type, **defaults: object) -> type:
     fields: list[Any] = [
-        ("named_nodes", Any, dataclasses.field(default_factory=dict)),
-        ("named_edges", Any, dataclasses.field(default_factory=dict)),
-        ("_named_for", Any, None),
-        *((key, Any, value) for key, value in defaults.items()),
+        ("named_nodes", dict, dataclasses.field(default_factory=dict)),
+        ("named_edges", dict, dataclasses.field(default_factory=dict)),
+        ("_named_for", np.ndarray | None, None),
+        *((key, type(value), value) for key, value in defaults.items()),
     ]
     extended = dataclasses.make_dataclass(name, fields, bases=(FileMesh, base), repr=False)
     extended.__module__ = __name__  # for pickle
@@ -192,5 +192,5 @@ MeshHex2 = _extended("MeshHex2", skfem.MeshHex2)
 
 def mesh_type(cell: type[skfem.refdom.Refdom], degree: int) -> type[skfem.Mesh]:
     """The class of meshes with this reference cell and this degree of geometry."""
-    kinds: list[Any] = FileMesh.__subclasses__()
+    kinds: list[type[skfem.Mesh]] = FileMesh.__subclasses__()
     return next(own for own in kinds if own.elem is CELL_TYPES[cell].elements[degree])

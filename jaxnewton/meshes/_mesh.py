@@ -1,7 +1,7 @@
 """The geometry of a scikit-fem mesh, and its named parts. Surfaces and curves in space work too."""
 
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Collection, Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 import skfem
@@ -11,6 +11,7 @@ from skfem.mesh.mesh_dg import MeshDG
 from ._reference import CELL_TYPES, tabulate
 from ._rows import distinct, union
 
+Key: TypeAlias = Any  # of a part of a mesh: its name, or in a user's own mesh also a number
 Names = str | int | Collection[str | int]  # of parts of a mesh: one name or numeric tag, or several
 
 
@@ -78,18 +79,23 @@ def _are_sound(mesh: skfem.Mesh, cells: slice) -> np.ndarray:
         return (signed > least).all(axis=1) | (signed < -least).all(axis=1)
 
 
-class Parts(dict[Any, Any]):
+class Parts(dict[Key, np.ndarray]):
     """Named parts of a mesh, with its file's rule for names, and a `note` on missing ones."""
 
     def __init__(
-        self, parts: Any = (), like: Any = None, *, note: str = "", ignore_case: bool = False
+        self,
+        parts: Mapping[Key, np.ndarray] | None = None,
+        like: object = None,
+        *,
+        note: str = "",
+        ignore_case: bool = False,
     ) -> None:
-        super().__init__(parts)
+        super().__init__(parts or {})
         self.note: str = getattr(like, "note", "") or note
         self.ignore_case: bool = getattr(like, "ignore_case", ignore_case)
 
 
-def key_of(parts: dict[Any, Any], name: str) -> Any:
+def key_of(parts: Mapping[Key, object], name: str) -> Key | None:
     """The key of the part with that name or numeric tag, or None."""
     known = {str(key): key for key in parts}
     if name in known or not getattr(parts, "ignore_case", False):
@@ -97,7 +103,7 @@ def key_of(parts: dict[Any, Any], name: str) -> Any:
     return {own.lower(): key for own, key in known.items()}.get(name.lower())
 
 
-def keys_of(parts: dict[Any, Any] | None, names: Names, kind: str) -> list[Any]:
+def keys_of(parts: Parts | None, names: Names, kind: str) -> list[Key]:
     """The keys of the parts with the given names or numeric tags. None of them may be empty."""
     parts = Parts(parts or {}, parts)
     keys = []
@@ -116,7 +122,7 @@ def keys_of(parts: dict[Any, Any] | None, names: Names, kind: str) -> list[Any]:
     return keys
 
 
-def named(parts: Any, names: Names, kind: str) -> np.ndarray:
+def named(parts: Parts, names: Names, kind: str) -> np.ndarray:
     """The union of the parts with the given names or numeric tags."""
     return union([np.asarray(parts[key], int) for key in keys_of(parts, names, kind)])
 

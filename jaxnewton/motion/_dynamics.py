@@ -221,7 +221,7 @@ class Moving(NamedTuple):
 
 
 # For each motion that lives: the problems of its forms, and its latest plan.
-_cache: dict[int, dict[Hashable, Any]] = {}
+_cache: dict[int, dict[Hashable, PyTree]] = {}
 _MOST_ENTRIES = 40
 
 
@@ -238,7 +238,7 @@ def prepare_motion(motion: Motion, x: State, args: Args, solver: LinearSolver | 
     if coupling is None and not own.full and own.size > _MOST_DENSE:
         coupling = 0
 
-    def remembered(key: Hashable, make: Callable[[], Any]) -> Any:
+    def remembered(key: Hashable, make: Callable[[], PyTree]) -> PyTree:
         known[key] = found = known.pop(key, None) or make()
         for oldest in list(known)[:-_MOST_ENTRIES]:
             known.pop(oldest, None)

@@ -4,7 +4,6 @@ import numbers
 import sys
 import time
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._types import Args, Flag, Numeric, Scalar, State, Tangent
+from .._types import Args, Flag, Numeric, PyTree, Scalar, State, Tangent
 from ..drivers import announcing, compiled, detached, drive, each, is_eager, xp
 from ..geometry import TOLERANCE
 from ..kernels import Staged, stage
@@ -272,7 +271,7 @@ def _in_windows(
     for complaint, holds in found.items():
         require(holds, complaint)
     settings = Settings._make([*limits, x])
-    state: Any = begin(dynamics.domain, x, v, times, settings)
+    state: PyTree = begin(dynamics.domain, x, v, times, settings)
     work = _WORK // max(state.past.shape[1], 1)
     budget, width = np.int32(np.clip(work, *_ATTEMPTS)), int(np.clip(work // 20, 1, _WINDOW))
     rows = jax.tree.map(lambda a: np.repeat(a[None], len(times), 0), Rows(x, v, state.steps))

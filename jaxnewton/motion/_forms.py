@@ -5,13 +5,14 @@ So they share all that assembles a residual: kernels, colouring, transports and 
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import PyTreeDef
 
 from .._types import Args, PyTree, Scalar, State, Tangent
 from ..geometry import Bundle, Manifold, join_complex
@@ -19,6 +20,7 @@ from ..kernels import as_index
 from ..system import (
     Domain,
     Known,
+    Nonlocal,
     Points,
     Problem,
     QuadratureTerm,
@@ -65,7 +67,7 @@ def as_problem(
     tree = domain.tree
     shapes = tuple(field.node_shape for field in domain.fields[: tree.num_leaves])
     is_complex = tuple(field.is_complex for field in domain.fields[: tree.num_leaves])
-    residual: Any
+    residual: Callable[..., Scalar] | list[Term | Nonlocal]
     if callable(form):
         residual = _Whole(form, name, law, tree, is_complex)
     else:
@@ -90,7 +92,7 @@ class _Whole(eqx.Module):
     function: Callable[..., Scalar]
     name: str = eqx.field(static=True)
     law: Law = eqx.field(static=True)
-    tree: Any = eqx.field(static=True)
+    tree: PyTreeDef = eqx.field(static=True)
     is_complex: tuple[bool, ...] = eqx.field(static=True)
 
     def joined(self, leaves: Sequence[Array | None]) -> State:
@@ -117,7 +119,7 @@ class _Local(QuadratureTerm):
     """A term that reads the rates at its nodes."""
 
     inner: Term
-    tree: Any = eqx.field(static=True)
+    tree: PyTreeDef = eqx.field(static=True)
 
     def __init__(
         self, inner: Term, function: _Element, shapes: tuple[tuple[int, ...], ...]

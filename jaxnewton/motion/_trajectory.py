@@ -1,7 +1,6 @@
 """What `evolve` returns."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -48,7 +47,7 @@ class Trajectory(Module):
         return self._code == Status.CONVERGED.value
 
     @property
-    def status(self) -> Any:
+    def status(self) -> Status | Array:
         """A `Status`; or an integer array that compares with them, in a batch or under `jit`."""
         is_plain = not isinstance(self._code, jax.core.Tracer) and self._code.ndim == 0
         return Status(int(self._code)) if is_plain else self._code

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.ticker import MaxNLocator
+from matplotlib.tri import Triangulation
 from mpl_toolkits.mplot3d import Axes3D
 
 from ..fem import Space
@@ -177,8 +178,8 @@ def _coloured(ax: Axes, space: Space, values: np.ndarray, largest: float) -> Sca
     corners = mesh.t.T
     triangles = np.vstack([corners[:, [0, i, i + 1]] for i in range(1, corners.shape[1] - 1)])
     style: dict[str, Any] = {"cmap": "coolwarm", "vmin": -largest, "vmax": largest}
+    x, y = mesh.p if space.degree == 0 else space._copies.points.T
+    grid = Triangulation(x, y, triangles)
     if space.degree == 0:
-        return ax.tripcolor(
-            *mesh.p, triangles, facecolors=np.resize(values, len(triangles)), **style
-        )
-    return ax.tripcolor(*space._copies.points.T, triangles, values, shading="gouraud", **style)
+        return ax.tripcolor(grid, facecolors=np.resize(values, len(triangles)), **style)
+    return ax.tripcolor(grid, values, shading="gouraud", **style)

@@ -2,13 +2,13 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import Array
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .._types import Args, Coordinates, Numeric, PyTree, State, Tangent
 from ..drivers import compiled, put, xp
@@ -36,7 +36,7 @@ class Linearization:
     """
 
     rhs: Array
-    matrix: Any
+    matrix: scipy.sparse.sparray | LinearOperator
     _prepared: Prepared = dataclasses.field(repr=False)
 
     def action(self, c: Coordinates) -> Array:

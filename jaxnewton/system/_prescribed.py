@@ -1,14 +1,12 @@
 """Values that the fixed part of the state is to take, and the way from one set to another."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._types import Numeric, PyTree, State
+from .._types import Numeric, PyTree, State, Tangent
 from ..drivers import Module, each, is_eager, piece
 from ..kernels import Staged, stage
 from ._domain import Domain
@@ -94,7 +92,7 @@ def pull(
     def G(args: PyTree, values: Points) -> Array:
         return plain.residual(x, x if velocity is None else placed(plain.domain, x, values), args)
 
-    zero: list[Any] = [None]
+    zero: list[Tangent] = [None]
     along = change or zero * len(args), velocity or zero * len(x)
     slope = eqx.filter_jvp(G, (args, x), along)[1]
     return system.domain.zero() if slope is None else slope

@@ -82,8 +82,8 @@ class Problem(eqx.Module):
         cls,
         energy: Callable[..., Scalar] | Term | Nonlocal | Sequence[Term | Nonlocal],
         manifold: PyTree,
-        *more: Any,
-        **options: Any,
+        *more: PyTree,
+        **options: PyTree,
     ) -> "Problem":
         """The critical points of an energy.
 
@@ -100,7 +100,11 @@ class Problem(eqx.Module):
 
     @classmethod
     def from_vector_field(
-        cls, field: Callable[[State, Args], Tangent], manifold: PyTree, *more: Any, **options: Any
+        cls,
+        field: Callable[[State, Args], Tangent],
+        manifold: PyTree,
+        *more: PyTree,
+        **options: PyTree,
     ) -> "Problem":
         """The zeros of a tangent vector field.
 

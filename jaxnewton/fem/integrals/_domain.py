@@ -1,11 +1,11 @@
 """Where an integral is taken: its cells or facets, and the quadrature points in them."""
 
 import functools
-from typing import Any
 
 import numpy as np
 import skfem
 
+from ..._types import Numeric
 from ...meshes import (
     Names,
     boundaries,
@@ -75,7 +75,7 @@ class IntegrationDomain:
         cells = np.arange(self.mesh.nelements)[self.cells]
         return [self.mesh.t, cells, self.reference, self.two_sided]
 
-    def geometry(self, with_normal: bool) -> dict[str, Any]:
+    def geometry(self, with_normal: bool) -> dict[str, Numeric]:
         """Points, inverse Jacobians, measures and normals, of shape (rows, points or 1, ...)."""
         points, jacobians = mapped(self.mesh, self.cells, self.reference)
         if self.local is None:

@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,6 +10,9 @@ from .._errors import Refusal, damaged, required, too_few, unsupported
 from .._input import decoded
 from .._listing import Listing, by_value
 from .._shapes import by_position, digits
+
+if TYPE_CHECKING:
+    import netCDF4
 
 _SHAPES = {
     "sph": "vertex", "cir": "vertex", "bar": "line", "bea": "line", "tru": "line", "edg": "line",
@@ -47,7 +50,7 @@ def read_exodus(content: bytes, path: Path) -> Listing:
         raise Refusal(cause) from None
 
 
-def _listing(file: Any) -> Listing:
+def _listing(file: "netCDF4.Dataset") -> Listing:
     data = file.variables
     axes = data["coord"][:] if "coord" in data else [data[key][:] for key in _present(data)]
     if len(axes) == 0:
@@ -76,11 +79,13 @@ def _listing(file: Any) -> Listing:
     return listing
 
 
-def _present(data: dict[str, Any]) -> list[str]:
+def _present(data: "dict[str, netCDF4.Variable]") -> list[str]:
     return [key for key in ("coordx", "coordy", "coordz") if key in data]
 
 
-def _entities(data: dict[str, Any], kind: str, prefix: str) -> list[tuple[int, list[str]]]:
+def _entities(
+    data: "dict[str, netCDF4.Variable]", kind: str, prefix: str
+) -> list[tuple[int, list[str]]]:
     """The number of each block or set that has members, with its id and its name."""
     ids = data[f"{kind}_prop1"][:].tolist() if f"{kind}_prop1" in data else []
     rows = data[f"{kind}_names"][:] if f"{kind}_names" in data else []

@@ -2,7 +2,7 @@
 
 import io
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,6 +10,9 @@ from .._errors import Refusal, required, unsupported
 from .._input import decoded
 from .._listing import Listing, by_value
 from .._shapes import by_position
+
+if TYPE_CHECKING:
+    import h5py
 
 _SHAPES = {
     kind: shape
@@ -36,7 +39,7 @@ def read_med(content: bytes, path: Path) -> Listing:
         raise Refusal(f"is truncated, damaged or not MED: HDF5 says {error}") from None
 
 
-def _listing(file: Any) -> Listing:
+def _listing(file: "h5py.File") -> Listing:
     meshes = list(file.get("ENS_MAA", ()))
     if len(meshes) != 1:
         raise unsupported(f"{len(meshes)} meshes {meshes}", "Save one to a file")
@@ -63,7 +66,7 @@ def _listing(file: Any) -> Listing:
     return listing
 
 
-def _group_names(families: Any) -> dict[int, list[str]]:
+def _group_names(families: "h5py.Group") -> dict[int, list[str]]:
     """A family is the nodes or elements that are in the same groups."""
     names = {}
     for kind in ("NOEUD", "ELEME"):

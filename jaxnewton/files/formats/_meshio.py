@@ -6,7 +6,7 @@ import re
 import tempfile
 import warnings
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from .._input import decoded, lines, numbers, text, xml
 from .._listing import Listing
 from .._shapes import SIZES, by_position
 from ._meshio_limits import misread
+
+if TYPE_CHECKING:
+    import meshio
 
 
 class _Format(NamedTuple):
@@ -138,7 +141,7 @@ class _Finite(io.FileIO):
         return count
 
 
-def _read(content: bytes, name: str, path: Path, listing: Listing) -> Any:
+def _read(content: bytes, name: str, path: Path, listing: Listing) -> "meshio.Mesh":
     import meshio
 
     with tempfile.TemporaryDirectory() as folder:
@@ -165,7 +168,7 @@ def _copy_dolfin_tags(path: Path, copy: Path, listing: Listing) -> None:
                 listing.warnings.append(f"has {other.name} beside it, which is left out")
 
 
-def _fill(listing: Listing, raw: Any, name: str) -> None:
+def _fill(listing: Listing, raw: "meshio.Mesh", name: str) -> None:
     listing.points, blocks = raw.points, []
     for block in raw.cells:
         shape, nodes = block.type.rstrip("0123456789"), np.asarray(block.data)
