@@ -82,9 +82,10 @@ def _compiled(
 
         value, gradient = jax.value_and_grad(objective)(params)
         gradient = jax.tree.map(jnp.conj, gradient)  # JAX's own points uphill only if it is real
-        change, state = optimizer.update(
-            gradient, state, params, value=value, grad=gradient, value_fn=objective
-        )
+        with jax.numpy_dtype_promotion("standard"):  # optax mixes its counters with floats
+            change, state = optimizer.update(
+                gradient, state, params, value=value, grad=gradient, value_fn=objective
+            )
         best, lowest = jax.tree.map(
             functools.partial(jnp.where, value < lowest), (x, value), (best, lowest)
         )
