@@ -131,6 +131,12 @@ def test_a_missing_package_is_named(tmp_path, monkeypatch, suffix, package):
         fem.read_mesh(path)
 
 
+@pytest.mark.parametrize(("header", "z"), [("TIN Z", " 0"), ("TIN", ""), ("TIN M", " 7")])
+def test_wkt_in_each_dimension_and_with_exponents(tmp_path, header, z):
+    text = f"{header} (((0 0{z}, 1e-3 0{z}, 0 2{z}, 0 0{z})))"
+    assert read(tmp_path, "a.wkt", text).p.T.tolist() == [[0, 0], [1e-3, 0], [0, 2]]
+
+
 def test_binary_ply_with_faces_of_two_sizes_and_further_lists(tmp_path):
     header = (
         "ply\nformat binary_big_endian 1.0\nelement vertex 5\nproperty double x\n"

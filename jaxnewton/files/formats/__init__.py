@@ -1,4 +1,7 @@
-"""The formats of mesh generators and solvers. Each reader takes a file's content and its path."""
+"""The formats of mesh generators and solvers. Each reader takes a file's content and its path.
+
+docs/mesh-files.md says for each format why meshio's reader does not serve.
+"""
 
 from ._abaqus import read_abaqus
 from ._exodus import read_exodus
