@@ -215,3 +215,26 @@ for count in (100, 200):  # the whole loop is compiled within the first
 def test_memory_is_flat_also_after_failures(name):
     before, after = map(int, output_of(python("-c", MEMORY, name)).split()[-2:])
     assert after < 1.05 * before  # the 600 factorisations would more than double it
+
+
+def test_entries_that_stay_zero_are_left_out_until_they_do_not(monkeypatch):
+    counts, factor = [], _backends._rslab
+    monkeypatch.setattr(_backends, "_rslab", lambda *a: counts.append(len(a[1])) or factor(*a))
+    _host._structures.clear()
+    solve, sparse = array_solver(jn.SparseDirect()), matrices(np.random.default_rng(3))[0]
+    for matrix in [sparse] * 14 + [sparse + 0.01, sparse]:
+        assert_allclose(solve(matrix, matrix.sum(axis=1)), 1, rtol=1e-12)
+    whole, thin = SIZE * (SIZE + 1) // 2, np.count_nonzero(np.tril(sparse))
+    assert [counts[0], *counts[-3:]] == [whole, thin, whole, thin]
+
+
+def test_an_unchanged_matrix_is_factored_once_a_call(monkeypatch):
+    factored, factor = [], _backends._rslab
+    monkeypatch.setattr(_backends, "_rslab", lambda *a: factored.append(1) or factor(*a))
+    springs = jn.Term(lambda x, *_: (x[0] - 0.3 * x[1] - 1) ** 2, [[0, 1], [1, 2], [2, 0]])
+    problem = jn.Problem.from_energy(springs, jn.Euclidean())
+    for calls in (1, 2):
+        solution = jn.solve(problem, np.zeros(3), linear_solver=jn.SparseDirect())
+        assert_allclose(solution.value, 1 / 0.7, rtol=1e-15)
+        assert (solution.steps, len(factored)) == (2, calls)
+        assert not _host._thread.submit(lambda: _host._spare).result()

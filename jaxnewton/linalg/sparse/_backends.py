@@ -17,6 +17,9 @@ from scipy.sparse.linalg import spilu, splu
 from .._interface import LinearSolver
 from ._structure import Structure
 
+_MANY_ZEROS = 1 / 5  # of a triangle: fewer would not shorten the factorisation by much
+_FACTORS_AN_ANALYSIS = 12  # that take as long, or longer
+
 
 class FactorJob(NamedTuple):
     """A matrix for a backend to factor."""
@@ -45,11 +48,40 @@ class _Analysis(NamedTuple):
         return cls(symbolic, symbolic.memory_plan("float64")["peak_bytes"])
 
 
+class _Triangle:
+    """The entries that LDLᵀ reads, and their analysis.
+
+    Many may be zero in every matrix, as across the hypotenuses of right triangles. Once that has
+    cost as much as an analysis, they are left out, for each matrix in which they are still zero.
+    """
+
+    def __init__(self, job: FactorJob) -> None:
+        self._whole = _Analysis.of(job.matrix, path="ldlt"), job.structure.lower
+        self._thin: tuple[_Analysis, np.ndarray] | None = None
+        self._zeros = np.flatnonzero(job.matrix.indices > job.structure.columns)
+        self._count = 0
+
+    def of(self, job: FactorJob) -> tuple[_Analysis, np.ndarray]:
+        values, lower = job.matrix.data, job.structure.lower
+        if self._thin is not None:
+            return self._whole if values.take(self._zeros).any() else self._thin
+        if len(self._zeros) >= _MANY_ZEROS * len(lower):
+            self._count += 1
+            if self._count > _FACTORS_AN_ANALYSIS:
+                kept = np.setdiff1d(lower, self._zeros, assume_unique=True)
+                places = job.matrix.indices[kept], job.structure.columns[kept]
+                thin = scipy.sparse.csc_array((np.ones(len(kept)), places), job.matrix.shape)
+                self._thin = _Analysis.of(thin, path="ldlt"), kept
+                return self.of(job)
+            self._zeros = self._zeros[values.take(self._zeros) == 0]
+        return self._whole
+
+
 def ldlt(job: FactorJob) -> Factorisation:
     if not job.symmetric:
         return None
-    analysis = job.structure.once("ldlt", lambda: _Analysis.of(job.matrix, path="ldlt"))
-    return _rslab(analysis, job.matrix.data[job.structure.lower], job.interrupt)
+    analysis, places = job.structure.once("ldlt", lambda: _Triangle(job)).of(job)
+    return _rslab(analysis, job.matrix.data.take(places), job.interrupt)
 
 
 def definite_ldlt(job: FactorJob) -> Factorisation:

@@ -10,16 +10,19 @@ import scipy.sparse
 
 from ..._types import Numeric
 from ._backends import Backend, Factorisation, FactorJob
-from ._structure import Blocks, Structure
+from ._structure import Structure
 
 _EPS = float(np.finfo(np.float64).eps)
 # Backward errors: refinement aims for the first, and a solve with more than the second has failed.
 _AIM, _WORST = 32 * _EPS, 1e4 * _EPS
 _MOST_REFINEMENTS = 6
 _MOST_SCALINGS = 8
+_SYMMETRIC = 1000  # eps: what assembly may leave between an entry and its mirror image
+_DOMINANT = 2  # no entry of a definite matrix is larger, once powers of two have scaled it
 
 
-class _Scales(NamedTuple):
+class _Scaled(NamedTuple):
+    values: np.ndarray
     rows: np.ndarray
     columns: np.ndarray
     symmetric: bool  # whether the matrix is, before scaling and after
@@ -31,16 +34,22 @@ class Checked:
     # Whether a solve that passes gains from refinement.
     _refines: ClassVar[bool] = True
 
-    def __init__(self, backends: Sequence[Backend], structure: Structure, blocks: Blocks) -> None:
-        self._structure, self._untried = structure, list(backends)
+    def __init__(
+        self, backends: Sequence[Backend], structure: Structure, values: np.ndarray
+    ) -> None:
+        self._structure, self._backends, self._untried = structure, backends, list(backends)
+        self._values = values
         self._factors: Factorisation = None
-        self._matrix = matrix = structure.filled(blocks)
-        if (scales := self._scales(float(np.finfo(blocks[0].dtype).eps))) is None:
+        if (scaled := self._scaled(float(np.finfo(values.dtype).eps))) is None:
             self._untried = []
             return
-        self._left, self._right, self._symmetric = scales
-        matrix.data *= self._left[matrix.indices]
-        matrix.data *= np.repeat(self._right, np.diff(matrix.indptr))
+        self._matrix = structure.holding(scaled.values)
+        _, self._left, self._right, self._symmetric = scaled
+
+    def is_of(self, backends: Sequence[Backend], structure: Structure, values: np.ndarray) -> bool:
+        """Whether these arguments would make the same factors."""
+        is_alike = structure is self._structure and backends == self._backends
+        return is_alike and np.array_equal(values, self._values)
 
     @functools.cached_property
     def _sizes(self) -> scipy.sparse.csc_array:
@@ -50,22 +59,41 @@ class Checked:
         """For each row of the product with x, the size of its terms."""
         return self._sizes @ abs(x)
 
-    def _scales(self, eps: float) -> _Scales | None:
-        """The scaling of rows and columns, or None if a row or column is zero or not finite."""
-        values, rows = self._matrix.data, self._matrix.indices
+    def _by_diagonal(self) -> _Scaled:
+        structure = self._structure
+        scale = _power_of_two(abs(self._values[structure.diagonal].astype(np.float64)) ** -0.5)
+        return _Scaled(structure.scaled(self._values, scale, scale), scale, scale, symmetric=True)
+
+    def _scaled(self, eps: float) -> _Scaled | None:
+        """With rows and columns of size one; or None if one is zero or not finite."""
+        structure = self._structure
+        if self._values[structure.diagonal].all():  # which is the quick way for a stiffness matrix
+            scaled = self._by_diagonal()
+            if -_DOMINANT <= scaled.values.min() and scaled.values.max() <= _DOMINANT:
+                skew = scaled.values[structure.lower]
+                skew -= scaled.values[structure.upper]
+                if max(skew.max(), -skew.min()) <= _SYMMETRIC * eps:
+                    return scaled
+            del scaled
+        return self._by_largest(eps)
+
+    def _by_largest(self, eps: float) -> _Scaled | None:
+        matrix = self._structure.holding(self._values.astype(np.float64, copy=False))
+        values, rows = matrix.data, matrix.indices
 
         def largest(sizes: np.ndarray) -> np.ndarray:
-            return np.maximum.reduceat(sizes, self._matrix.indptr[:-1])
+            return np.maximum.reduceat(sizes, matrix.indptr[:-1])
 
         sizes, mirrored = abs(values), values[self._structure.mirror]
         in_column = largest(sizes)
-        symmetric = (largest(abs(values - mirrored)) <= 1000 * eps * in_column).all()
+        symmetric = (largest(abs(values - mirrored)) <= _SYMMETRIC * eps * in_column).all()
         in_row = in_column if symmetric else largest(abs(mirrored))
         if not (np.isfinite(in_column).all() and in_row.all() and in_column.all()):
             return None
         if not symmetric:
             left = _power_of_two(1 / in_row)
-            return _Scales(left, _power_of_two(1 / largest(sizes * left[rows])), symmetric=False)
+            right = _power_of_two(1 / largest(sizes * left[rows]))
+            return _Scaled(self._structure.scaled(values, left, right), left, right, False)
         # Ruiz's iteration, which halves the exponent of every row's size in each round.
         scale, size = np.ones_like(in_row), in_row
         for _ in range(_MOST_SCALINGS):
@@ -73,7 +101,7 @@ class Checked:
             size = largest(sizes * scale[rows]) * scale
             if size.min() >= 1 / 16:
                 break
-        return _Scales(scale, scale, symmetric=True)
+        return _Scaled(self._structure.scaled(values, scale, scale), scale, scale, True)
 
     def factor(self, interrupt: rslab.Interrupt) -> bool:
         """Whether there are factors, or a backend can still make them."""
@@ -122,12 +150,9 @@ class Definite(Checked):
     def _terms(self, x: np.ndarray) -> np.ndarray:
         return abs(x)  # those on the diagonal, which is about one
 
-    def _scales(self, eps: float) -> _Scales | None:
-        diagonal = self._matrix.data[self._structure.diagonal]
-        if not ((diagonal > 0).all() and np.isfinite(self._matrix.data).all()):
-            return None
-        scale = _power_of_two(diagonal**-0.5)
-        return _Scales(scale, scale, symmetric=True)
+    def _scaled(self, eps: float) -> _Scaled | None:
+        is_positive = (self._values[self._structure.diagonal] > 0).all()
+        return self._by_diagonal() if is_positive and np.isfinite(self._values).all() else None
 
 
 def _power_of_two(values: Numeric) -> Numeric:

@@ -25,9 +25,13 @@ _MOST_STRUCTURES = 16
 # all the work, and nothing that leaves it refers to factors.
 _thread = Worker("jaxnewton-factors")
 _tokens = itertools.count()
-# The matrix comes with every call, so these two only save work, and may be emptied at any time.
+# The matrix comes with every call, so these only save work, and may be emptied at any time.
 _factors: dict[int, Checked | None] = {}
 _structures: dict[bytes, Structure] = {}
+# During a call, the factors that were released last. The next matrix is often the same, as when the
+# last step of a linear problem only confirms the one before.
+_spare: list[Checked] = []
+_calls: list[None] = []
 _errors: collections.deque[BaseException] = collections.deque(maxlen=8)
 
 
@@ -61,8 +65,13 @@ def solve(recipe: Recipe, needed: Flag, rhs: Numeric, *matrix: PyTree) -> np.nda
 
 def release(token: Numeric, result: Numeric) -> np.ndarray:
     key = int(np.asarray(token))
-    _thread.submit(lambda: _factors.pop(key, None) and None)  # before any later work
+    _thread.submit(lambda: _retire(key))  # before any later work
     return np.asarray(result)
+
+
+def _retire(key: int) -> None:
+    if (found := _factors.pop(key, None)) is not None and _calls:
+        _spare[:] = [found]
 
 
 def forget(name: bytes) -> None:
@@ -77,7 +86,10 @@ def _find(recipe: Recipe, token: Numeric, tables: Numeric, blocks: Sequence[Nume
     structure = _structures[name] = known or Structure(recipe.packing.unpack(tables))
     for oldest in list(_structures)[:-_MOST_STRUCTURES]:
         forget(oldest)
-    found = recipe.kind(recipe.backends, structure, blocks)
+    matrix = recipe.backends, structure, structure.values(blocks)
+    found = next((own for own in _spare if type(own) is recipe.kind and own.is_of(*matrix)), None)
+    _spare.clear()  # before new factors need the memory
+    found = found or recipe.kind(*matrix)
     # XLA may merge two equal factorisations, and the first user then releases the second's token.
     if key in _factors:
         _factors[key] = found
@@ -130,7 +142,9 @@ def host_errors() -> Iterator[None]:
 
     JAX turns an exception in a callback into a runtime error that only quotes it. This raises the
     original, such as `MemoryError` or `KeyboardInterrupt`, and frees the factors that were held.
+    Within it, the last factors serve again if the next matrix is the same.
     """
+    _calls.append(None)
     try:
         with _ctrl_c.listen():
             yield
@@ -140,6 +154,10 @@ def host_errors() -> Iterator[None]:
         if (original := _original(str(error))) is None:
             raise
         raise original from original.__cause__
+    finally:
+        _calls.pop()
+        if _structures or _spare:
+            _thread.submit(_spare.clear)
 
 
 def _original(message: str) -> BaseException | None:

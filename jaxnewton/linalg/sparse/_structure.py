@@ -72,9 +72,17 @@ class Structure:
         self._sources = scipy.sparse.csc_array((kept, (i[kept], j[kept])), (is_free.sum(),) * 2)
         self._analyses: dict[Any, Any] = {}
 
-    def filled(self, blocks: Blocks) -> scipy.sparse.csc_array:
-        values = np.concatenate([np.asarray(own).ravel() for own in blocks])
-        return self.holding(values[self._sources.data].astype(np.float64, copy=False))
+    def values(self, blocks: Blocks) -> np.ndarray:
+        """A copy, in the order of the columns."""
+        parts = [np.asarray(own).ravel() for own in blocks]
+        return (np.concatenate(parts) if len(parts) > 1 else parts[0])[self._sources.data]
+
+    def scaled(self, values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """In float64."""
+        result = rows[self._sources.indices]
+        result *= values
+        result *= np.repeat(columns, np.diff(self._sources.indptr))
+        return result
 
     def holding(self, values: np.ndarray) -> scipy.sparse.csc_array:
         pattern = self._sources
@@ -93,6 +101,11 @@ class Structure:
     @functools.cached_property
     def lower(self) -> np.ndarray:
         return np.flatnonzero(self._sources.indices >= self.columns)
+
+    @functools.cached_property
+    def upper(self) -> np.ndarray:
+        """The mirror images of `lower`."""
+        return self.mirror[self.lower]
 
     @functools.cached_property
     def diagonal(self) -> np.ndarray:
