@@ -69,7 +69,7 @@ class Checked:
         structure = self._structure
         if self._values[structure.diagonal].all():  # which is the quick way for a stiffness matrix
             scaled = self._by_diagonal()
-            if -_DOMINANT <= scaled.values.min() and scaled.values.max() <= _DOMINANT:
+            if scaled.values.min() >= -_DOMINANT and scaled.values.max() <= _DOMINANT:
                 skew = scaled.values[structure.lower]
                 skew -= scaled.values[structure.upper]
                 if max(skew.max(), -skew.min()) <= _SYMMETRIC * eps:

@@ -20,7 +20,7 @@ from .._method import Evidence, Factored, LoopState, Method, Outcome
 from .._model import Equation, Model, Scale, Trial
 from .._status import NUMERICAL, RUNNING, Status, first_that_holds, is_among
 from ..methods import Damped
-from ._interior import Interior, Slack, Springs, Walls
+from ._interior import Interior, Slack, Walls, interior_step
 from ._phases import Contact, Memory, Phase, Visit
 from ._softness import Softness, forgiven, restrained
 from ._transition import Tried, Way
@@ -41,6 +41,7 @@ class ActiveSet(Method):
 
     system: Constrained
     inner: Damped
+    is_cold: Flag = np.False_  # whether to begin in the interior
 
     @abc.abstractmethod
     def begin_shift(self, x: Points) -> PyTree: ...
@@ -87,8 +88,8 @@ class ActiveSet(Method):
         estimates = ~xp.where(box.is_multiplier, box.values(x), 0).any() & box.has_multipliers
         return Memory(
             first_that_holds((estimates, Phase.ESTIMATE), otherwise=Phase.ACTIVE),
-            Contact.new(zero > 0, np.False_),
-            Visit.at(x, Slack(*[xp.ones((2, len(zero)), zero.dtype)] * 2), np.int32(0)),
+            Contact.new(zero > 0, np.False_, self.is_cold),
+            Visit.at(x, Slack(*[xp.ones((box.sides, len(zero)), zero.dtype)] * 2), np.int32(0)),
             Softness.at_first(zero.dtype),
             self.inner.begin(domain, x),
             self.begin_shift(x),
@@ -100,21 +101,26 @@ class ActiveSet(Method):
 
     def pose(self, system: Equations, args: Args, state: LoopState) -> tuple[Equation, Memory]:
         x, whole, box = state.x, self.system, self.system.domain
-        G = self._forgiven(x, state.memory, whole.residual(x, x, args))
-        memory = self._with_active_set(
-            x, state.memory._replace(residual=G, is_first=state.progress.is_first)
-        )
-        equation = Equation.at(whole.holding(memory.contact.held), args, x, state.progress.peak)
+        memory = state.memory._replace(is_first=state.progress.is_first)
 
-        def enter() -> Memory:
-            slack = Slack.start(self._walls(x, memory), box, G, whole.sizes, memory.visit.way)
-            return memory._replace(visit=memory.visit._replace(slack=slack))
+        def afresh() -> tuple[Array, Contact, Scalar, Visit, PyTree]:
+            G = self._forgiven(x, memory, whole.residual(x, x, args))
+            new = self._with_active_set(x, memory._replace(residual=G), memory.residual)
+            return G, new.contact, new.phase, new.visit, new.own
+
+        # Within a visit to the interior the same unknowns are held, and none needs its residual.
+        goes_on = Phase.INTERIOR(memory) & (memory.visit.steps > 0)
+        old = memory.residual, memory.contact, memory.phase, memory.visit, memory.own
+        G, contact, phase, visit, own = when(~goes_on, afresh, old)
+        equation = Equation.at(whole.holding(contact.held), args, x, state.progress.peak)
+        rhs = self._forgiven(x, memory, equation.rhs)
+        G = choose(goes_on, rhs, G)
+        memory = memory._replace(residual=G, contact=contact, phase=phase, visit=visit, own=own)
 
         def with_springs() -> Array:
-            return equation.rhs - box.sign * self._springs(x, memory).push(0)
+            return equation.rhs - box.sign * visit.slack.push(self._walls(x, memory))
 
-        memory = when(Phase.INTERIOR(memory) & (memory.visit.steps == 0), enter, memory)
-        rhs = when(Phase.INTERIOR(memory), with_springs, self._forgiven(x, memory, equation.rhs))
+        rhs = when(Phase.INTERIOR(memory), with_springs, rhs)
         rhs = xp.where(Phase.ESTIMATE(memory) & xp.asarray(box.is_dual), 0, rhs)
         return equation._replace(
             rhs=rhs, scale=_like_x(equation.scale, box.tree.num_leaves)
@@ -125,31 +131,37 @@ class ActiveSet(Method):
             return residual
         return when(memory.forgives, lambda: forgiven(self.system, x, residual), residual)
 
-    def _with_active_set(self, x: Points, memory: Memory) -> Memory:
+    def _with_active_set(self, x: Points, memory: Memory, before: Array) -> Memory:
         whole, box, G, old = self.system, self.system.domain, memory.residual, memory.contact
         held = whole.active_set(x, G)
         always = (box.bounds[0] == box.bounds[1]) | xp.asarray(whole.is_idle) & held
         # Round-off must not decide which inequalities a given solution rests on.
         touches = box.is_multiplier & (abs(G) <= whole.softness * whole.sizes.terms)
         held, memory = self.without_ties(held & ~(Phase.ESTIMATE(memory) & touches), x, memory)
-        held = always | ~Phase.INTERIOR(memory) & (held | old.is_guess & old.held)
+        held |= always | old.is_guess & old.held
         has_forces = (box.is_multiplier & ~held).any()  # or there is nothing to estimate
         phase = choose(Phase.ESTIMATE(memory) & ~has_forces, np.int32(Phase.ACTIVE), memory.phase)
-        return memory._replace(contact=old.noting(held), phase=phase)
+        walls, visit = Walls.at(box, x, always), memory.visit
+        contact = old.noting(held, walls.exist.any(axis=0) & (held != box.is_dual))
+        is_cold = contact.is_cold & (phase == Phase.ACTIVE.value) & (visit.count == 0)
+        is_cold &= memory.is_first & xp.isfinite(G).all()
+        memory = memory._replace(phase=choose(is_cold, np.int32(Phase.INTERIOR), phase))
+
+        def enter() -> tuple[Contact, Visit]:
+            slack = Slack.start(walls, box, G, before, whole.sizes, visit.way)
+            count = xp.maximum(visit.count, 1)
+            return contact._replace(held=always), visit._replace(slack=slack, count=count)
+
+        contact, visit = when(Phase.INTERIOR(memory), enter, (contact, visit))
+        return memory._replace(contact=contact, visit=visit)
 
     def _walls(self, x: Points, memory: Memory) -> Walls:
         return Walls.at(self.system.domain, x, memory.contact.held)
 
-    def _springs(self, x: Points, memory: Memory) -> Springs:
-        return Springs(self._walls(x, memory), memory.visit.slack)
-
     def factor(self, equation: Equation, memory: Memory) -> Factored:
         whole, box, sizes = self.system, equation.domain, self.sizes(equation, memory)
 
-        def springs() -> Array:
-            return self._springs(equation.x, memory).stiffness
-
-        diagonal = when(Phase.INTERIOR(memory), springs, box.zero())
+        diagonal = choose(Phase.INTERIOR(memory), memory.visit.slack.stiffness, box.zero())
         if whole.domain.has_duals:
             share = memory.softness.share(whole, memory.residual)
             share = xp.where(memory.is_first & ~Phase.ESTIMATE(memory), share, whole.softness)
@@ -169,11 +181,12 @@ class ActiveSet(Method):
         whole, box, way = self.system, self.system.domain, self.way(model, factored, seen, memory)
 
         def interior() -> Interior:
-            springs, visit = self._springs(model.equation.x, memory), memory.visit
-            found = springs.step(model, box, visit.count, visit.steps * xp.int32(~way.curves))
+            walls, visit = self._walls(model.equation.x, memory), memory.visit
+            steps = xp.where(way.curves, 0, visit.steps)
+            found = interior_step(walls, visit.slack, model, box, visit.count, steps)
             return found._replace(vector=found.vector + way.vector - model.direction)
 
-        none = Interior(way.vector, memory.visit.slack, memory.contact.held, np.False_, np.False_)
+        none = Interior(way.vector, memory.visit.slack, memory.contact.held, np.False_)
         inside = when(Phase.INTERIOR(memory) & way.is_usable, interior, none)
         vector = xp.where(Phase.ESTIMATE(memory) & ~box.is_multiplier, 0, inside.vector)
         if box.has_multipliers:

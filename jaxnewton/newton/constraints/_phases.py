@@ -9,13 +9,16 @@ from jax import Array
 from ..._types import Flag, PyTree, Scalar
 from ...drivers import choose, xp
 from ...system import Constrained, Points
-from ._interior import Slack
+from ._interior import Slack, count
 from ._softness import Softness
 
-# The active set creeps after so many steps that change it, unless the changes dwindle.
+# The active set creeps after so many steps that change it, unless the changes fall by a third.
 _PATIENCE, _WITH_FEW, _ENDURANCE = 2, 4, 12
-_FEW, _DWINDLING = 2, 1.5
-_MOST_VISITS, _MOST_JAMS, _LONGEST_VISIT = 6, 3, 30
+_FEW = 2
+_MOST_VISITS, _LONGEST_VISIT = 6, 30
+# So many new contacts at once would take more steps to sort out than a visit does.
+_MANY = 64
+_DEEP = 0.1  # of the size of x: no step of a path leaves its bounds so far behind
 
 
 class Phase(enum.IntEnum):
@@ -36,19 +39,20 @@ class Contact(NamedTuple):
     unsettled: Scalar  # how many steps have changed it
     creeps: Flag
     is_noted: Flag  # whether all that is of the present x
+    is_cold: Flag  # whether most of the contact is new
 
     @classmethod
-    def new(cls, held: Array, is_guess: Flag) -> "Contact":
-        return cls(held, is_guess, np.int32(0), np.int32(0), np.False_, np.True_)
+    def new(cls, held: Array, is_guess: Flag, is_cold: Flag = np.False_) -> "Contact":
+        return cls(held, is_guess, np.int32(0), np.int32(0), np.False_, np.True_, is_cold)
 
-    def noting(self, held: Array) -> "Contact":
-        changes = (held != self.held).sum().astype(np.int32)
-        unsettled = self.unsettled + xp.int32(changes > 0)
+    def noting(self, held: Array, touches: Array) -> "Contact":
+        changes = count(held != self.held)
+        is_cold = (changes >= _MANY) & (2 * changes > count(touches))
+        unsettled = self.unsettled + (changes > 0).astype(np.int32)
         patience = xp.where(changes > _FEW, _PATIENCE, _WITH_FEW)
-        dwindles = _DWINDLING * changes.astype(float) < self.changes.astype(float)
-        creeps = (unsettled >= patience) & ~dwindles
+        creeps = (unsettled >= patience) & (3 * changes >= 2 * self.changes)
         creeps = (changes > 0) & (creeps | (unsettled >= _ENDURANCE))
-        noted = Contact(held, self.is_guess, changes, unsettled, creeps, np.True_)
+        noted = Contact(held, self.is_guess, changes, unsettled, creeps, np.True_, is_cold)
         return choose(self.is_noted, self._replace(held=held), noted)
 
 
@@ -60,21 +64,20 @@ class Visit(NamedTuple):
     way: Scalar  # how far x has been from there, in units of its size
     count: Scalar
     steps: Scalar
-    jams: Scalar  # steps in a row that the bounds have cut to nothing
     damped: Scalar  # steps that the damping has shortened
 
     @classmethod
     def at(cls, x: Points, slack: Slack, count: Scalar) -> "Visit":
         none = np.int32(0)
-        return cls(slack, x, np.zeros((), x[0].dtype), count, none, none, none)
+        return cls(slack, x, np.zeros((), x[0].dtype), count, none, none)
 
     @property
     def may_begin(self) -> Array:
         return self.count < _MOST_VISITS
 
     @property
-    def is_jammed(self) -> Array:
-        return (self.jams >= _MOST_JAMS) | (self.steps >= _LONGEST_VISIT)
+    def is_too_long(self) -> Array:
+        return self.steps >= _LONGEST_VISIT
 
 
 class Memory(NamedTuple):
@@ -89,6 +92,11 @@ class Memory(NamedTuple):
     # Of the present try:
     residual: Array  # without an active set
     is_first: Flag  # whether the fallback has yet to begin
+
+
+def is_far_inside(system: Constrained) -> Flag:
+    """Whether the start lay deep within many obstacles, and so tells nothing of the contact."""
+    return count(system.intrusion > _DEEP) >= _MANY
 
 
 def distance(system: Constrained, x: Points, other: Points) -> Array:

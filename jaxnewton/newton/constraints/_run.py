@@ -17,6 +17,7 @@ from .._solution import End, Solution, make_solution
 from .._status import Status
 from ..methods import Damped, Fallback
 from ._descent import Descent
+from ._phases import is_far_inside
 from ._root import Root
 
 
@@ -32,9 +33,8 @@ def solve_constrained(
     given = system.domain.points(x0)
     system, start, conflict = system.started(given, args)
     plain = detached(system)
-    method = (
-        Descent(plain, damping, energy=detached(energy)) if is_minimum else Root(plain, damping)
-    )
+    inputs = plain, damping, is_far_inside(plain)
+    method = Descent(*inputs, energy=detached(energy)) if is_minimum else Root(*inputs)
     end, _ = run(method, plain, start, detached(args), detached(options), None, conflict.any())
     end = located(plain, end, conflict)
     if is_minimum:

@@ -11,7 +11,7 @@ from ...system import Constrained, Points
 from .._method import ACCEPTED, RETRY, Evidence, Outcome
 from .._model import Model
 from .._status import Kind, first_that_holds
-from ._interior import Interior, Springs, Walls
+from ._interior import Interior
 from ._phases import Contact, Memory, Phase, Visit, distance
 from ._softness import forgiven
 
@@ -56,7 +56,7 @@ class Tried(NamedTuple):
         x = choose(moves, outcome.trial.x, self.model.equation.x)
 
         visit = self._visit(inside, x, moves, enters)
-        leaves = gives_up | is_inside & moves & (inside.is_last | visit.is_jammed)
+        leaves = gives_up | is_inside & moves & (inside.is_last | visit.is_too_long)
         guess = Contact.new(inside.closes & (system.domain.room(x) <= 0), moves & inside.is_last)
         kept = memory.contact._replace(
             is_guess=memory.contact.is_guess & ~moves, is_noted=~(moves & is_active)
@@ -99,7 +99,8 @@ class Tried(NamedTuple):
         is_astray = memory.contact.creeps | stalls | is_endless | self.is_hopeless
         is_sure = ~seen.may_be_noise & ~seen.equations_hold & ~self.way.is_probe
         may_begin = Phase.ACTIVE(memory) & memory.is_first & memory.visit.may_begin
-        has_walls = Walls.at(system.domain, x, xp.zeros_like(memory.contact.held)).exist.any()
+        lower, upper = system.domain.bounds
+        has_walls = ((lower < upper) & (xp.isfinite(lower) | xp.isfinite(upper))).any()
         return is_astray & is_sure & may_begin & has_walls & xp.isfinite(memory.residual).all()
 
     def _is_noise(self, is_astray: Array) -> Flag:
@@ -121,14 +122,12 @@ class Tried(NamedTuple):
         visit, alpha = self.memory.visit, self.outcome.trial.alpha
 
         def advanced() -> Visit:
-            walls = Walls.at(self.system.domain, self.model.equation.x, self.memory.contact.held)
             return visit._replace(
-                slack=Springs(walls, visit.slack).after(inside.changes, alpha),
+                slack=visit.slack.towards(inside.slack, alpha),
                 steps=visit.steps + 1,
-                jams=xp.int32(inside.jams) * (visit.jams + 1),
-                damped=visit.damped + xp.int32(alpha < 1),
+                damped=visit.damped + (alpha < 1).astype(np.int32),
             )
 
         way = xp.maximum(visit.way, distance(self.system, x, visit.anchor))
         after = when(Phase.INTERIOR(self.memory) & moves, advanced, visit)
-        return after._replace(way=way, count=visit.count + xp.int32(enters))
+        return after._replace(way=way, count=visit.count + enters.astype(np.int32))

@@ -10,33 +10,33 @@ from collections.abc import Callable
 from jax import Array
 
 from ..._types import Flag
-from ...drivers import when, xp
+from ...drivers import choose, when, xp
 from ...linalg import Factors, LinearMap
 from ...system import Constrained, Points
 from .._model import Equation, Model, Trial
 from ..methods import AffineCovariant, damp
 
+_ROUND_OFF = 64  # eps of the terms of an equation
+_MOST_CLIPPED = 1e8  # keeps θ finite for a step that is clipped to nothing
+
 # θ of a trial, by another measure, from its point, its step and the deviation of G there.
 Judge = Callable[[Points, Array, Array], Array]
 
 
-class _Deviation(Equation):
-    """An equation whose residual is only what the matrix does not foretell."""
+class _Watched(Equation):
+    """The equation without an active set, in which only the `watched` unknowns move."""
 
-    whole: Constrained  # without an active set
+    whole: Constrained
     before: Array  # its G(x)
     watched: Array
-    forgiven: LinearMap
 
     def moved(self, vector: Array) -> tuple[Points, Array]:
         x_new = self.domain.retract(self.x, vector)
-        linear = self.before + self.matrix.times(xp.where(self.watched, self.taken(vector), 0))
-        return x_new, self.forgiven(
-            self.whole.residual(self.x, self.seen(x_new), self.args) - linear
-        )
+        return x_new, self.whole.residual(self.x, self.seen(x_new), self.args)
 
     def seen(self, x_new: Points) -> Points:
-        box = self.whole.domain
+        if not (box := self.whole.domain).has_multipliers:
+            return x_new
         return box.with_values(x_new, xp.where(self.watched, box.values(x_new), box.values(self.x)))
 
     def taken(self, vector: Array) -> Array:
@@ -45,13 +45,26 @@ class _Deviation(Equation):
 
     def length(self, vector: Array) -> Array:
         """A step that moves only multipliers leaves nothing but round-off to compare."""
-        own = self.domain.lengths(xp.where(self.watched, vector, 0)).max()
-        size = xp.where(self.watched, self.domain.spread(self.scale.peak), 0).max()
-        return xp.maximum(own, xp.where(self.watched.all(), 0, self.scale.eps**0.5 * size))
+        if not (box := self.whole.domain).has_multipliers:
+            return box.lengths(vector).max()
+        own, primal = box.lengths(vector), box.tree.num_leaves
+        least = self.scale.eps**0.5 * self.scale.peak[:primal].max()
+        return choose(self.watched[-1], own.max(), xp.maximum(own[:primal].max(), least))
+
+    def is_linear(self, change: Array, deviation: Array) -> Array:
+        """Whether the deviation is round-off, both of its terms and beside the change of G."""
+        sizes, eps = self.whole.sizes, self.scale.eps
+        growth = self.scale.now[: self.whole.domain.tree.num_leaves].max() / sizes.units.max()
+        most = _ROUND_OFF * eps * xp.maximum(growth, 1) * sizes.terms
+        return (abs(deviation) <= xp.minimum(most, eps ** (1 / 3) * abs(change).max())).all()
 
 
 class _Clipped(Model):
-    equation: _Deviation
+    """Its `factors` do nothing, since only a trial knows what to solve for."""
+
+    equation: _Watched
+    estimate: LinearMap
+    forgiven: LinearMap
     judge: Judge | None
     is_tiny: Array
 
@@ -59,14 +72,26 @@ class _Clipped(Model):
         return super().norm(xp.where(self.equation.watched, vector, 0), lengths)
 
     def trial(self, x_new: Points, alpha: Array, residual: Array, simplified: Array) -> Trial:
-        equation, step = self.equation, alpha * self.direction
-        taken, trial = equation.taken(step), super().trial(x_new, alpha, residual, simplified)
-        whole, left = equation.length(step), equation.length(taken)
-        theta = trial.theta * xp.where(left < whole, xp.minimum(whole / left, 1e8), 1)
-        if (judge := self.judge) is not None:
+        equation, step, judge = self.equation, alpha * self.direction, self.judge
+        box, taken = equation.whole.domain, xp.where(equation.watched, equation.taken(step), 0)
+        change = equation.matrix.times(taken)
+        deviation = self.forgiven(residual - (equation.before + change))
+
+        def solved() -> Array:
+            is_seen = judge is None or xp.asarray(box.is_dual) | self.is_tiny
+            return xp.where(equation.watched, self.estimate(xp.where(is_seen, -deviation, 0)), 0)
+
+        solves = xp.asarray(judge is None or box.has_duals)
+        if equation.whole.uses_host:  # elsewhere a solve costs no more than this test
+            solves &= ~equation.is_linear(change, deviation)
+        simplified = when(self.is_tiny | solves, solved, xp.zeros_like(residual))
+        trial = super().trial(x_new, alpha, equation.before + change + deviation, simplified)
+        whole, left = alpha * self.lengths[0], equation.length(taken)
+        theta = trial.theta * xp.where(left < whole, xp.minimum(whole / left, _MOST_CLIPPED), 1)
+        if judge is not None:
 
             def judged() -> Array:
-                own = judge(equation.seen(x_new), xp.where(equation.watched, taken, 0), residual)
+                own = judge(equation.seen(x_new), taken, deviation)
                 return xp.where(xp.isfinite(own), xp.maximum(own, theta), float("inf"))
 
             theta = when(~self.is_tiny, judged, theta)
@@ -87,24 +112,18 @@ def damped_trial(
 
     A `judge` takes the place of the primal equations in θ.
     """
-    equation, box, direction = model.equation, whole.domain, model.direction
-    deviation = _Deviation(*equation._replace(rhs=xp.zeros_like(before)))
-    watched = ~box.is_multiplier | is_tiny
-    deviation.whole, deviation.before, deviation.watched = whole, before, watched
-    deviation.forgiven = forgiven
-
-    def estimate(rhs: Array) -> Array:
-        def solved() -> Array:
-            own = rhs if judge is None else xp.where(xp.asarray(box.is_dual) | is_tiny, rhs, 0)
-            return xp.where(watched, model.factors.estimate(own), 0)
-
-        return when(is_tiny | (judge is None or box.has_duals), solved, xp.zeros_like(rhs))
-
-    lengths = xp.full_like(model.lengths, deviation.length(direction))
-    own = _Clipped(*model._replace(equation=deviation, factors=Factors(estimate), lengths=lengths))
+    box, equation = whole.domain, _Watched(*model.equation)
+    equation.whole, equation.before, equation.watched = whole, before, ~box.is_multiplier | is_tiny
+    lengths = xp.full_like(model.lengths, equation.length(model.direction))
+    own = _Clipped(
+        *model._replace(equation=equation, factors=Factors(lambda r: r), lengths=lengths)
+    )
+    own.estimate, own.forgiven = model.factors.estimate, forgiven
     own.judge, own.is_tiny = judge, is_tiny
     trial, alpha = damp(damping, own, *first_try)
-    residual = before + equation.matrix.times(deviation.taken(trial.alpha * direction))
-    residual = forgiven(residual + trial.residual)
+    residual = trial.residual
+    if box.has_multipliers:
+        rest = xp.where(equation.watched, 0, equation.taken(trial.alpha * model.direction))
+        residual = forgiven(residual + equation.matrix.times(rest))
     is_met = box.pressed(trial.x, residual) | xp.asarray(whole.is_idle) & equation.domain.held  # type: ignore[attr-defined]
     return trial._replace(residual=xp.where(is_met, 0, residual)), alpha

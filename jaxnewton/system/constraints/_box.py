@@ -27,6 +27,7 @@ class Box(Domain):
     upper: Array = eqx.field(kw_only=True)
     is_dual: Array = eqx.field(kw_only=True)
     has_duals: bool = eqx.field(kw_only=True, static=True)
+    sides: int = eqx.field(default=2, kw_only=True, static=True)  # the most bounds of an unknown
     movable: Points = eqx.field(kw_only=True)  # `free`, where no bound holds anything
 
     @property

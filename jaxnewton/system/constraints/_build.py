@@ -98,6 +98,8 @@ def constrain(
         "upper": joined(np.inf, [own.upper for own in found]),
         "is_dual": on_device(dual_mask(problem, fields)),
         "has_duals": bool(found) or any(problem._dual),
+        "sides": 1
+        + (any(b.lower is not None for b in bounds) & any(b.upper is not None for b in bounds)),
     }
     details = {
         "has_dual_fields": any(problem._dual),

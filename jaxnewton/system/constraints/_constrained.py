@@ -73,6 +73,8 @@ class Constrained(System):
     weights: Numeric = eqx.field(default=None, kw_only=True)  # of the multipliers, and 1 elsewhere
     yields: Numeric = eqx.field(default=None, kw_only=True)  # the dual unknowns that enter linearly
     sizes: Any = eqx.field(default=None, kw_only=True)  # at the start
+    # For each bound and inequality, by what share of its size the start has violated it.
+    intrusion: Numeric = eqx.field(default=None, kw_only=True)
 
     @property
     def softness(self) -> float:
@@ -103,6 +105,10 @@ class Constrained(System):
         x, sizes, reach, rhs, yields, _ = repeat(
             measure, (x, Sizes(*[zero] * 3), zero, zero, zero > 0, np.True_)
         )
+        clipped = abs(box.values(x) - box.values(detached(x0)))
+        violated = xp.where(box.bounds[0] == 0, rhs, xp.where(box.bounds[1] == 0, -rhs, 0))
+        size = xp.where(box.is_multiplier, sizes.terms, sizes.units)
+        intrusion = xp.where(box.is_multiplier, violated, clipped) / xp.where(size > 0, size, np.inf)
         weights, sizes = _weighted(box, sizes, reach, rhs)
         parts = box.split(weights)
 
@@ -119,6 +125,7 @@ class Constrained(System):
             "weights": weights,
             "sizes": sizes,
             "yields": yields,
+            "intrusion": intrusion,
         }
         return dataclasses.replace(self, **changes), x, conflict
 
