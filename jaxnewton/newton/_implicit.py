@@ -4,22 +4,20 @@ Around the computed solution x̄, the exact one is R_x̄(B c), where c solves G(
 x̄ constant makes this an equation in a vector space, and derivatives of every order follow from it.
 """
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from .._types import Flag, PyTree, Scalar
-from ..drivers import choose, full_precision, is_eager, repeat
-from ..kernels import probe
-from ..linalg import Operator
-from ..system import SINGULAR, Assembly, Matrix, Points, System, energy_at
+from .._types import PyTree
+from ..drivers import full_precision, is_eager
+from ..linalg import LinearMap, Operator
+from ..system import Assembly, Matrix, Points, System, energy_at
+from ._regular import nearby_matrix, solved_if_regular
 from ._solution import End
-
-_SAMPLES = 3  # of round-off, since one may miss the null space
 
 
 class Inputs(NamedTuple):
@@ -30,28 +28,32 @@ class Inputs(NamedTuple):
     args: list[Array]
 
 
-def with_derivatives(inputs: Inputs, end: End) -> Points:
-    """The point where a run ended, with its derivatives. Those of a failed run are zero."""
-    return end.x if is_eager() else _solution(inputs, end.x, end.converged)
+def with_derivatives(inputs: Inputs, end: End, is_rough: bool = False) -> Points:
+    """The point where a run ended, with its derivatives. Those of a failed run are zero.
+
+    It `is_rough` if a tolerance may have ended the run short of round-off.
+    """
+    return end.x if is_eager() else _solution(inputs, end.x, end.converged, is_rough=is_rough)
 
 
 @eqx.filter_custom_jvp
-def _solution(inputs: Inputs, solution: Points, converged: Array) -> Points:
+def _solution(inputs: Inputs, solution: Points, converged: Array, is_rough: bool) -> Points:
     return solution
 
 
 @_solution.def_jvp
-def _solution_jvp(primals: PyTree, tangents: PyTree) -> tuple[Points, Points]:
+def _solution_jvp(primals: PyTree, tangents: PyTree, is_rough: bool) -> tuple[Points, Points]:
     inputs, solution, converged = primals
     varied, constant = moving(inputs, tangents[0])
 
     def exact(varied: Inputs) -> Points:
         inputs = eqx.combine(_where_converged(converged, varied), constant)
-        return _where_converged(converged, _point(inputs, solution, _root(inputs, solution)))
+        c = _root(inputs, solution, is_rough=is_rough)
+        return _where_converged(converged, _point(inputs, solution, c))
 
     with full_precision():
         _, derivative = jax.jvp(exact, (varied,), (tangents[0],))
-    return _solution(*primals), derivative
+    return _solution(*primals, is_rough=is_rough), derivative
 
 
 def moving(inputs: Inputs, variation: Inputs) -> tuple[Inputs, Inputs]:
@@ -107,14 +109,14 @@ def equation_at(inputs: Inputs, centre: Points, c: Array) -> Array:
 
 
 @eqx.filter_custom_jvp
-def _root(inputs: Inputs, centre: Points) -> Array:
+def _root(inputs: Inputs, centre: Points, is_rough: bool) -> Array:
     return inputs.system.domain.zero()
 
 
 @_root.def_jvp
-def _root_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+def _root_jvp(primals: PyTree, tangents: PyTree, is_rough: bool) -> tuple[Array, Array]:
     with full_precision():
-        return _root_and_change(primals[0], primals[1], tangents[0])
+        return _root_and_change(primals[0], primals[1], tangents[0], is_rough)
 
 
 def for_derivatives(system: System, x: Points, args: list[Array], matrix: Matrix) -> Operator:
@@ -125,41 +127,24 @@ def for_derivatives(system: System, x: Points, args: list[Array], matrix: Matrix
     return operator._replace(apply=plain.apply, preconditioner=plain.preconditioner)
 
 
-def _root_and_change(inputs: Inputs, centre: Points, variation: Inputs) -> tuple[Array, Array]:
-    c = _root(inputs, centre)
+def _root_and_change(
+    inputs: Inputs, centre: Points, variation: Inputs, is_rough: bool
+) -> tuple[Array, Array]:
+    c = _root(inputs, centre, is_rough=is_rough)
     _, change = eqx.filter_jvp(lambda i: equation_at(i, centre, c), (inputs,), (variation,))
     if change is None:
         return c, jnp.zeros_like(c)
     system, args = lax.stop_gradient((inputs.system, inputs.args))
-    operator = for_derivatives(system, centre, args, system.linearize(centre, args)[1])
+    rhs, linear, _ = system.linearize(centre, args)
+    operator = for_derivatives(system, centre, args, linear)
+    error = system.solved(operator, rhs, False) if is_rough else None
 
     def matrix(vector: Array) -> Array:
         return jax.jvp(lambda c: equation_at(inputs, centre, c), (c,), (vector,))[1]
 
-    def solve(rhs: Array, transpose: bool) -> Array:
-        return _unless_singular(system, operator, rhs, transpose)
+    def solve(transpose: bool, _: LinearMap, rhs: Array) -> Array:
+        nearby = nearby_matrix(system, centre, args, error, transpose)
+        return solved_if_regular(system, operator, nearby, rhs, transpose)
 
-    return c, lax.custom_linear_solve(
-        matrix, -change, lambda _, rhs: solve(rhs, False), lambda _, rhs: solve(rhs, True)
-    )
-
-
-def _unless_singular(system: System, operator: Operator, rhs: Array, transpose: bool) -> Array:
-    """The solution of a linear system; or NaN, if it is round-off that a singular matrix blew up.
-
-    A suspiciously large one is tested by further solves, for the round-off in its equations.
-    """
-    if system.plan.iterative or not operator.entries:  # such solves test their own residual
-        return system.solved(operator, rhs, transpose)
-    eps = float(np.finfo(rhs.dtype).eps)
-
-    def solve(state: tuple[Array, Array, Scalar]) -> tuple[tuple[Array, Array, Scalar], Flag]:
-        first, right, count = state
-        found = system.solved(operator, right, transpose)
-        is_noise = abs(found).max() > eps ** (1 / 6) * abs(first).max()
-        result = choose(count == 0, found, jnp.where(is_noise, np.nan, first))
-        terms = eps * system.terms(operator, abs(result), transpose)
-        is_suspect = (terms.max() > SINGULAR * abs(rhs).max()) & (count < _SAMPLES)
-        return (result, terms * probe(rhs.shape, rhs.dtype, count), count + 1), is_suspect
-
-    return repeat(solve, (rhs, rhs, np.int32(0)))[0]
+    solves = (functools.partial(solve, transpose) for transpose in (False, True))
+    return c, lax.custom_linear_solve(matrix, -change, *solves)

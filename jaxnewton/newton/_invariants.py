@@ -23,13 +23,19 @@ from ._valley import Pinned, Valley
 
 
 def concluded(
-    inputs: Inputs, end: End, energy: Assembly | None, is_minimum: bool = False
+    inputs: Inputs,
+    end: End,
+    energy: Assembly | None,
+    is_minimum: bool = False,
+    is_rough: bool = False,
 ) -> tuple[Points, Array | None]:
     """The point where a run ended, and its energy. Both have derivatives."""
     if is_eager() or not (is_minimum or isinstance(inputs.system, Symmetric)):
-        x = shown = with_derivatives(inputs, end)
+        x = shown = with_derivatives(inputs, end, is_rough)
     else:
-        x, shown = _in_a_valley(inputs, end, is_minimum=is_minimum, is_gradient=energy is not None)
+        x, shown = _in_a_valley(
+            inputs, end, is_minimum=is_minimum, is_gradient=energy is not None, is_rough=is_rough
+        )
     return shown, final_energy(energy, inputs, x, end)
 
 
@@ -40,7 +46,9 @@ def _in_a_valley(inputs: Inputs, end: End, **_: bool) -> tuple[Points, Points]:
 
 
 @_in_a_valley.def_jvp
-def _in_a_valley_jvp(primals: Any, tangents: Any, is_minimum: bool, is_gradient: bool) -> Any:
+def _in_a_valley_jvp(
+    primals: Any, tangents: Any, is_minimum: bool, is_gradient: bool, is_rough: bool
+) -> Any:
     (inputs, end), variation = primals, tangents[0]
     varied, constant = moving(inputs, variation)
     parameters, unravel = ravel_pytree(varied)
@@ -51,7 +59,7 @@ def _in_a_valley_jvp(primals: Any, tangents: Any, is_minimum: bool, is_gradient:
 
         def solution(parameters: Array) -> Points:
             own = eqx.combine(unravel(_unless_tilting(parameters, *tilts)), constant)
-            return with_derivatives(_pinned(own, valley) if is_minimum else own, end)
+            return with_derivatives(_pinned(own, valley) if is_minimum else own, end, is_rough)
 
         x, change = jax.jvp(solution, (parameters,), (ravel_pytree(variation)[0],))
         shown = _unless_along(still.system.plain().domain, end, valley, change)

@@ -74,11 +74,6 @@ class System(Equations):
         factors = self.plan.factor(operator, transpose)
         return factors.release(factors.solve(self.domain.masked(rhs)))
 
-    def terms(self, operator: Operator, sizes: Array, transpose: bool) -> Array:
-        """|A| s, or |A|ᵀ s, of the entries that are stored."""
-        product = _transposed_product if transpose else _product
-        return product(self.domain, self.assembly, list(map(abs, operator.entries)), sizes)
-
     def linearize(self, x: Points, args: list[Array]) -> tuple[Array, Matrix, Array]:
         if self.plan.matrix_free:
             rhs, entries, complete = self.residual(x, x, args), list[Array](), xp.array(True)

@@ -202,18 +202,14 @@ def test_only_the_derivatives_that_exist_are_numbers(call, symmetries):
 
 
 @pytest.mark.slow
-def test_solve_on_an_undeclared_orbit_gives_no_number_for_the_angle():
-    problem = jn.Problem.from_energy(lambda z, radius: (z @ z - radius**2) ** 2, jn.Euclidean(2))
+def test_a_symmetry_that_is_missing_from_the_list_leaves_no_derivative():
+    def two(z, args):
+        return hat(z[0], args) + hat(z[1], args)
 
-    def found(radius, angle):
-        start = radius * jnp.array([jnp.cos(angle), jnp.sin(angle)])
-        solution = jn.solve(problem, start, radius, fallback=False, throw=False)
-        return jnp.array([solution.value @ solution.value, solution.value[0]]), solution.converged
+    def size(args, symmetries):
+        problem = jn.Problem.from_energy(two, jn.Euclidean(2), symmetries=symmetries)
+        return jnp.sum(jn.solve(problem, 1.1 * np.eye(2), args, fallback=False).value ** 2)
 
-    at_each_angle = jax.jit(jax.vmap(jax.jacrev(found, has_aux=True), (None, 0)))
-    slopes, converged = at_each_angle(1.3, np.linspace(0.1, 1.4, 60))  # off the axes
-    slopes = slopes[converged]
-    is_given = np.isfinite(slopes[:, 0])  # a pivot may be exactly zero
-    assert is_given.sum() >= 10
-    assert_allclose(slopes[is_given, 0], 2.6)
-    assert np.isnan(slopes[:, 1]).all()
+    turns = [lambda z, k=k: jnp.zeros_like(z).at[k].set(turn(z[k])) for k in range(2)]
+    assert_allclose(jax.grad(size)(1.3 * LEVEL, turns), [2, np.nan])
+    assert np.isnan(jax.grad(size)(1.3 * LEVEL, turns[:1])).all()

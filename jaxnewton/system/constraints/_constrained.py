@@ -108,7 +108,9 @@ class Constrained(System):
         clipped = abs(box.values(x) - box.values(detached(x0)))
         violated = xp.where(box.bounds[0] == 0, rhs, xp.where(box.bounds[1] == 0, -rhs, 0))
         size = xp.where(box.is_multiplier, sizes.terms, sizes.units)
-        intrusion = xp.where(box.is_multiplier, violated, clipped) / xp.where(size > 0, size, np.inf)
+        intrusion = xp.where(box.is_multiplier, violated, clipped) / xp.where(
+            size > 0, size, np.inf
+        )
         weights, sizes = _weighted(box, sizes, reach, rhs)
         parts = box.split(weights)
 

@@ -44,6 +44,11 @@ class Slice(NamedTuple):
         springs = places.astype(root.dtype) * root
         return cls(tangents, basis / units[None], weighted * root, springs, signs, matrix)
 
+    def without_orbits(self, vector: Array, is_force: bool) -> Array:
+        """A step without its part along the orbits, or a force without its part along them."""
+        along, measure = (self.shares, self.tangents) if is_force else (self.tangents, self.shares)
+        return vector - (measure @ vector) @ along
+
 
 def choose_pins(basis: Any, is_dual: Any, favour: Any = 1) -> Array:
     """For each row an unknown, so that no combination of the rows leaves them all at rest."""
@@ -102,8 +107,7 @@ def _bordered(own: Slice, inner: Factors, added: Array, transpose: bool) -> tupl
         rough = eliminated._replace(solve_inner=lambda left: inner.within(left, error))
         whole = (eliminated if error is None else rough).solve
         if transpose:
-            return whole(rhs - (own.tangents @ rhs) @ own.shares, none)[0]
-        x = whole(rhs, none)[0]
-        return x - (own.shares @ x) @ own.tangents
+            return whole(own.without_orbits(rhs, True), none)[0]
+        return own.without_orbits(whole(rhs, none)[0], False)
 
     return inner._replace(solve=solve, inexact=inner.inexact and solve), eliminated.schur
