@@ -3,7 +3,7 @@
 The matrix must be definite once the dual unknowns are eliminated, and damping keeps each step where
 that model holds. At rest, the lowest mode is tried both ways, since a bound may block one of them.
 If bounds block both, those of one side are held, and the lowest mode of the rest is tried, and so
-on. If that finds no way down, it begins again with the other side.
+on. If that finds no way down, it begins again with the bounds that `_corner.py` proposes.
 """
 
 from typing import NamedTuple
@@ -22,6 +22,7 @@ from .._model import Equation, Model, Scale
 from .._status import Kind, Status, first_that_holds
 from ..methods import Metric, Shift, Terrain, confirmed, find_direction
 from ._active_set import ESTIMATING, ActiveSet, Shifts
+from ._corner import closed_ties
 from ._phases import Memory, Phase
 from ._softness import violation
 from ._transition import Way
@@ -44,7 +45,8 @@ class _Own(NamedTuple):
     nudges: Scalar  # that have been tried there
     ties: Array  # of the present try: the bounds that touch without a force
     blocking: Array  # those that have stood in the way of a mode at this x, and so are held
-    other_side: Array  # those to begin again with
+    has_searched: Flag  # whether they began as those of a search
+    corner_shift: Scalar  # that made the matrix definite while none was held
     blocked: Scalar
     reach: Scalar  # the size of the start
 
@@ -57,7 +59,9 @@ class Descent(ActiveSet):
         inf = np.array(np.inf, box.dtype)
         reach = xp.where(box.is_dual, 1, self.system.sizes.units).max()
         empty, shift = box.zero() > 0, Shift.none(box.dtype)
-        return _Own(shift, np.True_, inf, inf, none, empty, empty, empty, none, reach)
+        return _Own(
+            shift, np.True_, inf, inf, none, empty, empty, np.False_, 0 * reach, none, reach
+        )
 
     def without_ties(self, held: Array, x: Points, memory: Memory) -> tuple[Array, Memory]:
         """Such a bound may give way, so it must not hide negative curvature."""
@@ -191,8 +195,7 @@ class Descent(ActiveSet):
         meets_ties = found.is_critical & (way.is_probe | found.curves) & own.ties.any()
         opening = when(meets_ties, lambda: self._opening(equation, mode, own.ties), box.zero())
         falls &= ~((opening < 0) & xp.asarray(box.is_dual)).any()  # clipping keeps only bounds
-        narrowed, narrows = _narrowed(own, opening)
-        narrows &= settles
+        narrowed, narrows = self._narrowed(equation, memory, opening, settles)
         own = choose(narrows, narrowed, own)
         switches = (outcome.code == RETRY) | Phase.ESTIMATE(memory)
         accepted = choose(way.is_probe, falls, (outcome.code == ACCEPTED) & ~settles)
@@ -240,7 +243,7 @@ class Descent(ActiveSet):
             has_held=seen.equations_hold | Phase.ESTIMATE(memory),
             last_length=(model.lengths / self._primal(equation.scale).units).max(),
             blocking=own.blocking & ~way.curves & seen.tiny,
-            other_side=own.other_side & ~way.curves & seen.tiny,
+            has_searched=own.has_searched & ~way.curves & seen.tiny,
             blocked=own.blocked + xp.int32(is_stalled),
         )
         retries = code == RETRY
@@ -266,6 +269,25 @@ class Descent(ActiveSet):
             wants_round_off=choose(retries, metric.slope < metric.least, levels_off & ~is_newton),
         )
 
+    def _narrowed(
+        self, equation: Equation, memory: Memory, opening: Array, settles: Flag
+    ) -> tuple[_Own, Array]:
+        """With the next ties to hold, and whether there are any. A rough mode shows the worst."""
+        own, system, x = memory.own, self.system, equation.x
+        ahead, behind = (side > xp.maximum(side.max(), 0) / 2 for side in (-opening, opening))
+        fewer = choose(ahead.sum() <= behind.sum(), ahead, behind)
+        shift = choose(own.blocking.any(), own.corner_shift, own.shift.mu)
+        searches = settles & ~fewer.any() & own.blocking.any() & ~own.has_searched
+
+        def search() -> Array:
+            G, matrix, _ = system.linearize(x, equation.args)
+            sizes, ties = Sizes.at(system.domain, x, G, matrix), own.ties | own.blocking
+            return closed_ties(system, x, matrix, sizes, memory.contact.held, ties, shift)
+
+        blocking = when(searches, search, own.blocking | fewer)
+        own = own._replace(blocking=blocking, has_searched=own.has_searched | searches)
+        return own._replace(corner_shift=shift), settles & fewer.any() | searches
+
     def _opening(self, equation: Equation, mode: Array, ties: Array) -> Array:
         """How far the mode leads away from each tie. It crosses those where that is negative."""
         box, sizes = self.system.domain, self.system.sizes
@@ -287,13 +309,3 @@ class Descent(ActiveSet):
     def _noise(self, energy: Array, equation: Equation, metric: Metric) -> Array:
         units = equation.domain.spread(equation.scale.units)
         return _NOISE * equation.scale.eps * (abs(energy) + units @ (metric.diagonal * units))
-
-
-def _narrowed(own: _Own, opening: Array) -> tuple[_Own, Array]:
-    """With the next ties to hold, and whether there are any. A rough mode shows only the worst."""
-    ahead, behind = (side > xp.maximum(side.max(), 0) / 2 for side in (-opening, opening))
-    fewer, more = choose(ahead.sum() <= behind.sum(), (ahead, behind), (behind, ahead))
-    other_side = choose(own.blocking.any(), own.other_side, more)
-    deeper = own._replace(blocking=own.blocking | fewer, other_side=other_side)
-    again = own._replace(blocking=own.other_side, other_side=xp.zeros_like(more))
-    return choose(fewer.any(), deeper, again), fewer.any() | own.other_side.any()
