@@ -73,7 +73,7 @@ class Solution(Module):
     steps: Array
     history: History
     _code: Array
-    _stray: Array  # the field and node that are off their manifold
+    _stray: Array  # the field and node that are off their manifold, or violate a constraint
     _covered: Array  # on a path, how much of the way from the entry before was solved; else NaN
     energy: Array | None  # at `value`, if the problem has one
     _fields: tuple[tuple[str, str, tuple[int, ...]], ...] = eqx.field(static=True)
@@ -100,15 +100,18 @@ class Solution(Module):
         name, manifold, shape = self._fields[field]
         place = ", ".join(map(str, np.unravel_index(max(node, 0), shape or 1)))
         has_stepped = np.isfinite(np.asarray(self.history.step_norm)[index]).any()
+        conflict = _conflict(name, manifold, place if shape else "")
         text = ADVICE[status].format(
             where=f"node {place} of {name} is not on {manifold}",
-            conflict=_conflict(name, manifold, place if shape else ""),
+            conflict=conflict,
             fallback=", or leave it out, which lets the fallback go on" * self._has_fallback,
             nullity=null_directions_in_words(self._nullity),
             **(AFTER_A_STEP if has_stepped else AT_THE_START),
         )
         if status is Status.NONFINITE_RESIDUAL and has_stepped and self._is_outside(index):
             text = WITHOUT_ENERGY
+        if status in NUMERICAL and field >= 0:
+            text += f" At the last iterate, {conflict}."
         if status in NUMERICAL and self.history.alpha.dtype == np.float32:
             text += PRECISION
         covered = np.asarray(self._covered)[index]

@@ -1,4 +1,6 @@
 import functools
+import itertools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -248,6 +250,28 @@ def test_a_corner_whose_lowest_mode_leads_out_both_ways(cone):
     assert not jn.minimize(corner, np.zeros(3), 0.5).value.any()
 
 
+def lowest_in_the_orthant(matrix):
+    """The least Rayleigh quotient there is the eigenvalue of a positive vector of some face."""
+    faces = (
+        np.flatnonzero(own) for own in itertools.product([0, 1], repeat=len(matrix)) if any(own)
+    )
+    modes = (np.linalg.eigh(matrix[np.ix_(face, face)]) for face in faces)
+    return min(values[0] for values, vectors in modes if np.ptp(np.sign(vectors[:, 0])) == 0)
+
+
+@pytest.mark.parametrize(
+    "cone", [jn.Bounds(lower=0), jn.Constraint(lambda x, _: -1e3 * x, upper=0)], ids=["box", "rows"]
+)
+def test_a_corner_is_left_just_if_some_face_leads_down(cone):
+    corner = jn.Problem.from_energy(lambda x, H: x @ H @ x / 2 + (x**4).sum(), jn.Euclidean(8))
+    corner, random = corner.subject_to(cone), np.random.default_rng(0)
+    for lowest in [-0.1] * 7 + [0.1]:
+        matrix = np.triu(1 + 1.5 * random.normal(size=(8, 8)), 1)
+        matrix = matrix + matrix.T
+        matrix += (lowest - lowest_in_the_orthant(matrix)) * np.eye(8)
+        assert (jn.minimize(corner, np.zeros(8), matrix).energy < -1e-4) == (lowest < 0)
+
+
 @pytest.mark.parametrize("angle", [0, 1e-3, 0.1])
 def test_a_start_at_the_centre_of_a_forbidden_cap(angle):
     """The constraint has no gradient there, and the matrix needs a large shift."""
@@ -323,6 +347,36 @@ def test_constraints_that_cannot_hold_are_named(method):
     solution = method(problem, 0 * t, 5.0, throw=False)
     assert solution.status == jn.Status.INFEASIBLE
     assert "constraint 1 (ceiling) is violated at entry 77" in solution.message
+
+
+SHAPES = jn.Problem.from_energy(lambda x, _: x @ x, jn.Euclidean(2)).subject_to(
+    jn.Constraint(lambda x, a: a @ jnp.array([x[0] * x[1], x[0] ** 3, -x @ x]), lower=1)
+)
+
+
+@both
+@pytest.mark.parametrize("start", [0, 1e-9, 1e-2])
+def test_a_constraint_without_a_slope_at_the_start_is_not_infeasible(method, start):
+    start, (hyperbola, cubic, empty) = start * np.array([1, -0.6]), np.eye(3)
+    assert_allclose(abs(method(SHAPES, start, hyperbola).value), 1)
+    assert_allclose(method(SHAPES, start, cubic).value, [1, 0], atol=1e-14)
+    assert method(SHAPES, start, empty, throw=False).status is jn.Status.INFEASIBLE
+
+
+@pytest.mark.slow
+def test_each_member_of_a_batch_gets_its_own_second_start():
+    batch = jax.vmap(lambda a: jn.minimize(SHAPES, np.full(2, 1e-9), a, throw=False))(np.eye(3))
+    assert_allclose(abs(batch.value[:2]), [[1, 1], [1, 0]], atol=1e-14)
+    assert list(batch.status) == [0, 0, jn.Status.INFEASIBLE]
+
+
+def test_any_failure_names_the_constraint_that_is_violated():
+    t = np.linspace(0, 1, 21)
+    start = 15 * np.column_stack([t, -0.3 * np.sin(np.pi * t)])
+    solution = jn.minimize(rigid_chain(), start, max_steps=2, throw=False)
+    assert (solution.status, solution.steps) == (jn.Status.TOO_MANY_STEPS, 2)
+    entry = int(re.search(r"constraint 0 is violated at entry (\d+)", solution.message)[1])
+    assert abs(np.linalg.norm(solution.value[entry + 1] - solution.value[entry]) - 1) > 0.01
 
 
 def test_check_and_solve_name_a_bound_that_a_fixed_node_breaks():

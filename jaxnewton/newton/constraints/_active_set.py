@@ -93,7 +93,6 @@ class ActiveSet(Method):
             Softness.at_first(zero.dtype),
             self.inner.begin(domain, x),
             self.begin_shift(x),
-            (np.False_, x),
             np.False_,
             zero,
             np.True_,
@@ -144,7 +143,7 @@ class ActiveSet(Method):
         walls, visit = Walls.at(box, x, always), memory.visit
         contact = old.noting(held, walls.exist.any(axis=0) & (held != box.is_dual))
         is_cold = contact.is_cold & (phase == Phase.ACTIVE.value) & (visit.count == 0)
-        is_cold &= memory.is_first & xp.isfinite(G).all()
+        is_cold &= memory.is_first & xp.isfinite(G).all() & walls.exist.any()
         memory = memory._replace(phase=choose(is_cold, np.int32(Phase.INTERIOR), phase))
 
         def enter() -> tuple[Contact, Visit]:
@@ -228,25 +227,20 @@ class ActiveSet(Method):
         return self.inner.outcome(model, seen, trial, following, memory.inner), is_clipped
 
     def recover(self, state: LoopState, x0: Points) -> LoopState:
-        """The fallback gets its turn also where the constraints seem unable to hold."""
-        memory, code, infeasible = state.memory, state.code, np.int32(Status.INFEASIBLE)
+        memory, code = state.memory, state.code
         has_failed = is_among(code, *NUMERICAL)
         is_lost = memory.softness.is_infeasible(
             self.system, state.x, has_failed, self.may_curve(memory)
         )
         is_lost &= has_failed | (code == RUNNING)
-        code = choose(is_lost, infeasible, code)
-        lost = choose(is_lost & ~memory.lost[0], (np.True_, state.x), memory.lost)
-        new = self.inner.recover(state._replace(memory=memory.inner, code=code), x0)
+        new = self.inner.recover(state._replace(memory=memory.inner), x0)
         restarts = (code > 0) & (new.code == RUNNING)
         memory = memory._replace(
             inner=new.memory,
             phase=choose(restarts, np.int32(Phase.ACTIVE), memory.phase),
             softness=choose(restarts, Softness.at_first(self.system.domain.dtype), memory.softness),
-            lost=lost,
         )
-        ends_lost = lost[0] & is_among(new.code, Status.INFEASIBLE, *NUMERICAL)
-        x, code = choose(ends_lost, (lost[1], infeasible), (new.x, new.code))
+        x, code = choose(is_lost, (state.x, np.int32(Status.INFEASIBLE)), (new.x, new.code))
         return new._replace(x=x, code=code, memory=memory)
 
 

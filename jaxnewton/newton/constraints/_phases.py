@@ -87,7 +87,6 @@ class Memory(NamedTuple):
     softness: Softness
     inner: PyTree  # of the damping and its fallback
     own: PyTree  # of the shift
-    lost: tuple[Flag, Points]  # whether the constraints have seemed unable to hold, and where
     forgives: Flag  # whether tiny steps have failed, so that round-off is taken for zero
     # Of the present try:
     residual: Array  # without an active set

@@ -125,11 +125,18 @@ def forgiven(system: Constrained, x: Points, residual: Array) -> Array:
     return xp.where(box.is_multiplier & (abs(residual) <= least), 0, residual)
 
 
+def violated(system: Constrained, residual: Array, rows: Array | None = None) -> Array:
+    """The residual of the multipliers, or of these rows, that no bound of theirs excuses."""
+    box = system.domain
+    is_met = xp.where(box.sign * residual < 0, box.bounds[1] < np.inf, box.bounds[0] > -np.inf)
+    is_met &= ~xp.isnan(residual)
+    return xp.where(~is_met & (box.is_multiplier if rows is None else rows), residual, 0)
+
+
 def violations(system: Constrained, residual: Array) -> Array:
     """For each multiplier, by what share of its terms its constraint is violated."""
-    (lower, upper), force = system.domain.bounds, system.domain.sign * residual
-    is_violated = xp.where(force < 0, upper == np.inf, lower == -np.inf) & xp.asarray(system.yields)
-    return xp.where(is_violated & (system.sizes.terms > 0), abs(force) / system.sizes.terms, 0)
+    excess, terms = violated(system, residual, xp.asarray(system.yields)), system.sizes.terms
+    return xp.where(terms > 0, abs(excess) / terms, 0)
 
 
 def violation(system: Constrained, residual: Array) -> Array:

@@ -62,6 +62,15 @@ class Sizes(NamedTuple):
         return cls(units, terms, xp.where(dual, schur, stiffness))
 
 
+class Measures(NamedTuple):
+    """What a start tells of a system. They become its fields."""
+
+    weights: Array
+    sizes: Sizes
+    yields: Array
+    intrusion: Array
+
+
 class Constrained(System):
     """It is ready to solve once it has `started`."""
 
@@ -84,8 +93,21 @@ class Constrained(System):
     def started(self, x0: Points, args: list[Array]) -> tuple["Constrained", Points, Array]:
         """With its box and its sizes; the start within that; and where `Bounds` cannot hold."""
         box, conflict = detached(self)._box(detached(x0))
-        system = dataclasses.replace(detached(self), domain=box)
-        args, x = detached(args), box.clipped(detached(x0))
+        domain = dataclasses.replace(self.domain, lower=box.lower, upper=box.upper)
+        system = dataclasses.replace(self, domain=domain)
+        measures, x = detached(system).measured(*detached((x0, args)))
+        return system.with_measures(measures), x, conflict
+
+    @property
+    def measures(self) -> Measures:
+        return Measures(self.weights, self.sizes, self.yields, self.intrusion)
+
+    def measured(self, x0: Points, args: list[Array]) -> tuple[Measures, Points]:
+        """At x0, once that is within the box. Its multipliers must be zero."""
+        box, system = self.domain, self
+        if self.weights is not None:
+            system = self.with_measures(self.measures._replace(weights=xp.ones_like(self.weights)))
+        x = box.clipped(x0)
 
         def measure(state: Any) -> Any:
             """On a bound, as a logarithm's, the residual may have no value or no slope."""
@@ -105,14 +127,16 @@ class Constrained(System):
         x, sizes, reach, rhs, yields, _ = repeat(
             measure, (x, Sizes(*[zero] * 3), zero, zero, zero > 0, np.True_)
         )
-        clipped = abs(box.values(x) - box.values(detached(x0)))
+        clipped = abs(box.values(x) - box.values(x0))
         violated = xp.where(box.bounds[0] == 0, rhs, xp.where(box.bounds[1] == 0, -rhs, 0))
         size = xp.where(box.is_multiplier, sizes.terms, sizes.units)
         intrusion = xp.where(box.is_multiplier, violated, clipped) / xp.where(
             size > 0, size, np.inf
         )
-        weights, sizes = _weighted(box, sizes, reach, rhs)
-        parts = box.split(weights)
+        return Measures(*_weighted(box, sizes, reach, rhs), yields, intrusion), x
+
+    def with_measures(self, measures: Measures) -> "Constrained":
+        parts = self.domain.split(measures.weights)
 
         def reweighted(node: PyTree) -> PyTree:
             if not isinstance(node, Sides):
@@ -120,16 +144,7 @@ class Constrained(System):
             return Sides(node.bounds, parts[node.field].reshape(node.bounds.shape), node.field)
 
         assembly = jax.tree.map(reweighted, self.assembly, is_leaf=lambda a: isinstance(a, Sides))
-        domain = dataclasses.replace(self.domain, lower=box.lower, upper=box.upper)
-        changes = {
-            "domain": domain,
-            "assembly": assembly,
-            "weights": weights,
-            "sizes": sizes,
-            "yields": yields,
-            "intrusion": intrusion,
-        }
-        return dataclasses.replace(self, **changes), x, conflict
+        return dataclasses.replace(self, assembly=assembly, **measures._asdict())
 
     def _box(self, x0: Points) -> tuple[Box, Array]:
         box = self.domain
