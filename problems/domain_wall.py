@@ -23,18 +23,15 @@ LEFT, RIGHT = -10.0, 20.0  # in widths of the wall at rest
 STEP, STEPS = 0.25, 160  # between the times that are shown
 
 
-def drag(u: Any, rate: Any, v: Any, point: Array, args: dict[str, Any]) -> Array:
+def drag(u: Any, rate: Any, v: Any, point: Array, args: dict[str, Array]) -> Array:
+    """The left side of Gilbert's equation."""
     return (args["damping"] * rate.value + jnp.cross(u.value, rate.value)) @ v.value
 
 
-def gilbert(u: Any, v: Any, point: Array, args: dict[str, Any]) -> Array:
-    """The forces. With the fields "old" and "older" in args, a step of BDF2 for `solve` instead."""
+def gilbert(u: Any, v: Any, point: Array, args: dict[str, Array]) -> Array:
+    """The forces in Gilbert's equation, δE/δm."""
     m = u.value
-    forces = jnp.vdot(u.grad, v.grad) - jnp.array([m[0] + FIELD, 0, -HARDNESS * m[2]]) @ v.value
-    if "old" not in args:
-        return forces
-    rate = (3 * m - 4 * args["old"].value + args["older"].value) / (2 * STEP)
-    return forces + drag(u, u._replace(value=rate), v, point, args)
+    return jnp.vdot(u.grad, v.grad) - jnp.array([m[0] + FIELD, 0, -HARDNESS * m[2]]) @ v.value
 
 
 def at_rest(point: Array) -> Array:

@@ -59,15 +59,9 @@ def test_minpack():
     assert failed == ["chebyquad", "trigonometric", "trigonometric"]
 
 
-def a_step_of_the_wall(module):
-    problem, space = module.build(12)
-    old = jn.fem.Field(space, space.interpolate(module.at_rest))
-    jn.solve(problem, old.values, {"old": old, "older": old, "damping": module.DAMPING})
-
-
 # These two solve only under transforms.
 EAGERLY = {
-    "domain_wall": a_step_of_the_wall,
+    "domain_wall": lambda module: module.positions(*module.build(12), module.DAMPING),
     "stiffness": lambda module: module.build(12)(np.zeros(len(module.KNOTS))),
 }
 
@@ -94,7 +88,7 @@ def test_the_gallery(name, monkeypatch):
 
         return call
 
-    for solver in ("solve", "minimize", "follow_path", "follow_branch"):
+    for solver in ("solve", "minimize", "follow_path", "follow_branch", "evolve"):
         monkeypatch.setattr(jn, solver, compared(getattr(jn, solver)))
     module = importlib.import_module(f"problems.{name}")
     with pytest.raises(Compared):
