@@ -82,7 +82,7 @@ def find_all(
             raise ValueError(f"{name} must be an integer of at least {least}, but is {value!r}.")
     prepared = _prepare(problem, starts, args, linear_solver, stacked)
     points, domain = stacked_states(prepared, starts, "starts"), prepared.system.domain
-    search, found = _Search(prepared, Ways.of(problem, domain), points), list[Solution]()
+    search, found = _DeflatedSearch(prepared, Ways.of(problem, domain), points), list[Solution]()
     singular = None
 
     def is_new(x: Points, fallback: bool) -> bool:
@@ -150,18 +150,22 @@ def _prepare(
         raise
 
 
-class _Known(NamedTuple):
+class _KnownSolution(NamedTuple):
     x: Points
     lengths: Numeric  # for each field, how far the equations stay about linear
 
 
-class _Search:
+class _DeflatedSearch:
     """Distances are root mean squares over the nodes, for each field in its own lengths."""
 
     def __init__(self, prepared: Prepared, ways: Ways, starts: list[Points]) -> None:
         self.args, self.ways, self.starts = on_host(prepared.args), ways, starts
         self.ground = Ground.of(prepared.system, self.args, ways, starts[0])
-        self.domain, self.eps, self.known = self.ground.domain, self.ground.eps, list[_Known]()
+        self.domain, self.eps, self.known = (
+            self.ground.domain,
+            self.ground.eps,
+            list[_KnownSolution](),
+        )
         self.orbits = Orbits.of(prepared.system, ways)
         self.random = np.random.default_rng(0)
 
@@ -171,7 +175,7 @@ class _Search:
             x = system.with_forces(x, multipliers)
         if self._is_known(x):
             return False
-        self.known.append(_Known(x, self._rms(self._stride(x))))
+        self.known.append(_KnownSolution(x, self._rms(self._stride(x))))
         return True
 
     def origins(self) -> Iterator[tuple[Points, float, bool]]:

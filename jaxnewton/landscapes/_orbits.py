@@ -49,7 +49,7 @@ class Orbits(Module):
             leap = random.uniform(-1, 1, len(leap))
         return best.y  # type: ignore[union-attr]
 
-    def _approach(self, y: Points, x: Points, *numbers: Numeric) -> "_Descent":
+    def _approach(self, y: Points, x: Points, *numbers: Numeric) -> "_Alignment":
         arrays: list[Numeric] = [np.asarray(own, y[0].dtype) for own in numbers]
         return _approach(self, y, x, *arrays)
 
@@ -75,7 +75,7 @@ class Orbits(Module):
         return self.ways.domain.retract(ahead(time, mean), self.ways.domain.zero())
 
 
-class _Descent(NamedTuple):
+class _Alignment(NamedTuple):
     y: Points
     square: Scalar  # of the distance from x
     share: Scalar  # of Gauss and Newton's step
@@ -86,14 +86,14 @@ class _Descent(NamedTuple):
 @piece
 def _approach(
     orbits: Orbits, y: Points, x: Points, weights: Array, error: Array, leap: Array
-) -> _Descent:
+) -> _Alignment:
     """Move y along its orbit towards x, after a first flow with the speeds `leap`, if any."""
     eps, zero = np.finfo(weights.dtype).eps, jnp.zeros((), weights.dtype)
 
     def square(y: Points) -> Array:
         return weights @ orbits.ways.squares(y, x)
 
-    def step(state: _Descent) -> _Descent:
+    def step(state: _Alignment) -> _Alignment:
         vectors = orbits.generators.vectors(state.y)
         slopes = jax.vmap(lambda v: jax.jvp(square, (state.y,), (v,))[1])(vectors)
         rows = [own.reshape(len(own), -1) for own in vectors]
@@ -108,7 +108,7 @@ def _approach(
         new = orbits.flow(state.y, jnp.where(leaps, scaling * leap / 4, state.share * speeds))
         keeps = leaps | ((after := square(new)) < state.square)
         promise = -state.share * speeds @ slopes
-        return _Descent(
+        return _Alignment(
             jax.tree.map(lambda a, b: jnp.where(keeps, a, b), new, state.y),
             jnp.where(keeps, after, state.square),
             jnp.where(keeps, jnp.minimum(2 * state.share, 1), state.share / 4),
@@ -118,5 +118,5 @@ def _approach(
 
     count = -(_STEPS_OF_A_LEAP * abs(leap).max()).astype(np.int32)
     return loop(
-        lambda state: state.goes_on, step, _Descent(y, square(y), zero + 1, count, np.True_)
+        lambda state: state.goes_on, step, _Alignment(y, square(y), zero + 1, count, np.True_)
     )

@@ -136,7 +136,7 @@ class String:
         return tangent / (self.terrain.length(tangent) or 1), min(gaps)
 
     def _sweep(self) -> bool:
-        """Whether any image had to move."""
+        """Slide each image that is not at rest, and return whether any had to move."""
         saddle, usual = self.saddle, self.scales[1]
         if saddle is self.top and self.sweeps > self._climbed + _PATIENCE:
             return False  # what still moves is below the pass

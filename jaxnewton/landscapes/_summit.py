@@ -31,14 +31,14 @@ class Summit(NamedTuple):
     mode: Numeric  # the coordinates of the unstable direction; None if x is only lower than before
 
 
-class _Modes(NamedTuple):
+class _LowestModes(NamedTuple):
     values: Numeric  # ascending
     vectors: Numeric  # rows, orthonormal in the terrain's lengths
     slopes: Numeric  # of the energy along each, or zero where that is round-off
     zero: float  # a curvature that is round-off
 
     @classmethod
-    def of(cls, terrain: Terrain, site: Site, basis: np.ndarray) -> "_Modes":
+    def of(cls, terrain: Terrain, site: Site, basis: np.ndarray) -> "_LowestModes":
         dtype = terrain.domain.dtype
         matrix = basis @ np.transpose([site.matrix.times(own) for own in basis.astype(dtype)])
         values, turn = np.linalg.eigh((matrix + matrix.T) / 2)
@@ -106,7 +106,7 @@ def climb(
             forces = np.array([weights * along, weights * other, site.gradient])
             if not len(basis := _krylov_basis(terrain, site, solve, forces, _DEPTH)):
                 return None  # a corner of the constraints
-            modes = _Modes.of(terrain, site, basis)
+            modes = _LowestModes.of(terrain, site, basis)
             if holds or len(modes.unstable(reach)) > climbs:
                 modes = _lowest_two(terrain, site, solve, modes)
         (values, vectors, slopes, zero), sizes = modes, modes.distances(reach)
@@ -159,7 +159,9 @@ def climb(
     return None
 
 
-def _lowest_two(terrain: Terrain, site: Site, solve: LinearMap, modes: _Modes) -> _Modes:
+def _lowest_two(
+    terrain: Terrain, site: Site, solve: LinearMap, modes: _LowestModes
+) -> _LowestModes:
     """Refine the two lowest modes, until the second is surely positive or else accurate.
 
     Fresh noise brings in what a symmetry has hidden.
@@ -167,14 +169,16 @@ def _lowest_two(terrain: Terrain, site: Site, solve: LinearMap, modes: _Modes) -
     for restart in range(_MOST_RESTARTS if len(modes.values) > 1 else 0):
         forces = terrain.weights * np.vstack([modes.vectors[:2], _rough(terrain, restart + 1)])
         basis = _krylov_basis(terrain, site, solve, forces, _DEPTH_OF_VERDICT)
-        before, modes = modes, _Modes.of(terrain, site, basis)
+        before, modes = modes, _LowestModes.of(terrain, site, basis)
         value = modes.values[1]
         if before.values[1] - value <= max(value / 10, -value * 1e-6, modes.zero):
             break
     return modes
 
 
-def _down_a_flat_mode(terrain: Terrain, x: Points, modes: _Modes, reach: float) -> Points | None:
+def _down_a_flat_mode(
+    terrain: Terrain, x: Points, modes: _LowestModes, reach: float
+) -> Points | None:
     """A lower point along a mode without curvature, across the path; or None."""
     values, vectors, _, zero = modes
     if values[0] >= -zero:

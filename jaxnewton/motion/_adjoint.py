@@ -17,7 +17,7 @@ from ..system import Points
 from ._chart import Course, located
 from ._dynamics import Dynamics
 from ._motion import require
-from ._radau import SHIFT, Shifted, Step, peaks
+from ._radau import SHIFT, PencilFactors, Step, peaks
 from ._run_state import Rows, RunState, Settings, begin, goes_on, row_of
 from ._stepping import advance, leg
 
@@ -155,7 +155,7 @@ def _transposed(
             lambda a: a, vector, lambda _, a: a, lambda _, a: factors.solve(domain.masked(a))
         )
 
-    shifted = Shifted(pencil, shift, solve)
+    shifted = PencilFactors(pencil, shift, solve)
     correct = jax.vjp(lambda r: shifted.correction(r, step.length), rhs)[1]
     apply = jax.vjp(step.residual, stages)[1]
 

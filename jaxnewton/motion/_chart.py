@@ -17,7 +17,7 @@ from ._dynamics import Dynamics
 
 
 class Course(Module):
-    """What is given at each time."""
+    """The args and the prescribed values, as functions of the time."""
 
     numbers: list[Array]  # of args, if they are constant
     args: Staged | None = None  # or from the time to them

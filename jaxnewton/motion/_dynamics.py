@@ -286,7 +286,7 @@ def prepare_motion(motion: Motion, x: State, args: Args, solver: LinearSolver | 
     return Moving(Dynamics(prepared.system, mass, drag, *rest), prepared, pattern, layouts)
 
 
-class _Assembled(Plan):
+class _AssemblyOnly(Plan):
     def factor(self, operator: Operator, transpose: bool = False) -> Factors:
         raise TypeError("A mass or a drag is factored together with the forces.")
 
@@ -294,7 +294,7 @@ class _Assembled(Plan):
         return self.factor(operator), xp.array(False)
 
 
-_ASSEMBLED = _Assembled()
+_ASSEMBLED = _AssemblyOnly()
 
 
 def _plan(

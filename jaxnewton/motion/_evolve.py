@@ -106,7 +106,7 @@ def evolve(
         path = compiled(_traced)(*inputs, limits)
     else:
         with announcing(verbose), host_errors():
-            path = _in_windows(*inputs, limits, _Watch(dynamics, verbose, callback))
+            path = _in_windows(*inputs, limits, _Reporter(dynamics, verbose, callback))
     return checked(path) if throw else path
 
 
@@ -263,7 +263,7 @@ def _in_windows(
     v0: Points,
     times: Numeric,
     limits: list[Array],
-    watch: "_Watch",
+    watch: "_Reporter",
 ) -> Trajectory:
     """An eager run, a few times in each call of `drive`, which compiles the loop once that pays."""
     with np.errstate(all="ignore"):
@@ -307,7 +307,7 @@ def _in_windows(
     return jax.device_put(_trajectory(dynamics, rows, state, times))
 
 
-class _Watch:
+class _Reporter:
     def __init__(self, dynamics: Dynamics, verbose: bool | None, callback: Callback | None) -> None:
         self._domain, self._verbose, self._callback = dynamics.domain, verbose, callback
         self._reported = time.monotonic()

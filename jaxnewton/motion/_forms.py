@@ -74,10 +74,10 @@ def as_problem(
         terms = form if is_terms(form) else _weighted(form, name, problem, domain)
         elements = [_Element(term.function, name, law, tree, is_complex) for term in terms]
         residual, coupling = (
-            [_Local(*own, shapes) for own in zip(terms, elements, strict=True)],
+            [_TermWithRates(*own, shapes) for own in zip(terms, elements, strict=True)],
             None,
         )
-    bundles = [own and _Bundle(own) for own in distribute(tree, problem.bundle, "bundle")]
+    bundles = [own and _FormBundle(own) for own in distribute(tree, problem.bundle, "bundle")]
     options = {"bundle": tree.unflatten(bundles), "fixed": problem.fixed, "coupling": coupling}
     return Problem(residual, problem.manifold, problem.transport, **options)
 
@@ -115,7 +115,7 @@ class _Element(_Whole):
         return self.law(f, x, v, a, e)
 
 
-class _Local(QuadratureTerm):
+class _TermWithRates(QuadratureTerm):
     """A term that reads the rates at its nodes."""
 
     inner: Term
@@ -179,7 +179,9 @@ def _weighted(weights: PyTree, name: str, problem: Problem, domain: Domain) -> S
     return terms
 
 
-class _Bundle(Bundle):
+class _FormBundle(Bundle):
+    """The problem's bundle, for a form whose args are `Rates`."""
+
     inner: Bundle
 
     def base_point(self, x: Array, rates: Rates) -> Array:

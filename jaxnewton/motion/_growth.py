@@ -46,12 +46,15 @@ class Growth(NamedTuple):
 
     @property
     def oscillating(self) -> int:
-        """The conjugate pairs that grow."""
+        """The number of conjugate pairs that grow."""
         return int(np.count_nonzero(self.growing.imag))
 
     @property
     def unstable(self) -> int:
-        """A pair counts twice, so that nothing changes where it parts into real values."""
+        """The number of eigenvalues that grow.
+
+        A pair counts twice, so that nothing changes where it parts into real values.
+        """
         return len(self.growing) + self.oscillating
 
 

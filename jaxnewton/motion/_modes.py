@@ -76,7 +76,7 @@ def modes(
         raise ValueError(f"near must be a finite number, real or complex, but is {near!r}.")
     moving = prepare_motion(motion, x, args, linear_solver)
     inputs = moving.dynamics, moving.x, moving.prepared.args
-    search = _Search(moving, int(count), complex(near))
+    search = _ModeSearch(moving, int(count), complex(near))
     return search.modes(*search.run(*inputs)) if is_eager() else _traced(inputs, search=search)
 
 
@@ -85,7 +85,7 @@ def require_count(count: object) -> None:
         raise ValueError(f"count must be a positive integer, but is {count!r}.")
 
 
-class _Search:
+class _ModeSearch:
     def __init__(self, moving: Moving, count: int, near: complex) -> None:
         self.moving, self.count, self.near = moving, count, near
 
@@ -130,12 +130,12 @@ def _warn_if_vague(found: Spectrum, count: int, eps: float) -> None:
 
 
 @eqx.filter_custom_jvp
-def _traced(inputs: PyTree, *, search: _Search) -> Modes:
+def _traced(inputs: PyTree, *, search: _ModeSearch) -> Modes:
     return search.modes(*search.run(*inputs))
 
 
 @_traced.def_jvp
-def _traced_jvp(primals: PyTree, tangents: PyTree, *, search: _Search) -> tuple[Modes, Modes]:
+def _traced_jvp(primals: PyTree, tangents: PyTree, *, search: _ModeSearch) -> tuple[Modes, Modes]:
     with jax.core.eval_context():
         rest, found, order = search.run(*primals[0])
         with np.errstate(all="ignore"), host_errors():

@@ -86,7 +86,7 @@ class Step(NamedTuple):
     def _balance(self, *instant: Array) -> Array:
         return balance(self.dynamics, self.course, self.x, *instant)
 
-    def error(self, stages: Array, shifted: "Shifted") -> tuple[Array, Array]:
+    def error(self, stages: Array, shifted: "PencilFactors") -> tuple[Array, Array]:
         """Estimates of the local error in the displacement and in the velocity."""
         slope = mixed(_COEFFICIENTS[0], stages[0]) / self.length
         if not self.dynamics.mass:
@@ -104,7 +104,7 @@ class Step(NamedTuple):
         return z[0], u[1]
 
 
-class Shifted(NamedTuple):
+class PencilFactors(NamedTuple):
     """The factors of a pencil at the shift σ."""
 
     pencil: Pencil
@@ -119,7 +119,7 @@ class Shifted(NamedTuple):
         return z, self.shift * z - slip
 
     def correction(self, residual: Array, length: Array) -> Array:
-        """What to take from the stages."""
+        """The Newton correction, which is subtracted from the stages."""
         mass, shift = self.pencil.mass, self.shift
         rows = xp.stack([mixed(_MIXING, own) for own in residual], 1) * (shift * length)
 

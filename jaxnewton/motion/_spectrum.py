@@ -170,8 +170,9 @@ def _interpreted(
 
 
 def _error(rest: Rest, s: complex, size: float, vector: np.ndarray) -> tuple[float, float]:
-    """By how much s must change for mass and drag to make up for the round-off of the entries; and
-    the share of the mass in that.
+    """The error of the eigenvalue s, and the share of the mass in it.
+
+    It is the change of s at which mass and drag make up for the round-off of the entries.
     """
     rate, weights = abs(s), abs(vector)
     # A skew drag pushes other unknowns than those that move, so their equations count too.

@@ -13,7 +13,7 @@ from ..newton import RUNNING, Status, first_that_holds
 from ..system import Points
 from ._chart import Course, located
 from ._checks import has_no_negative_mass
-from ._radau import NODES, Shifted, Step, peaks
+from ._radau import NODES, PencilFactors, Step, peaks
 from ._run_state import SIZING, STARTING, UNDER_WAY, RunState, Settings, next_length, now, time_left
 
 _MOST_ITERATIONS = 16
@@ -49,7 +49,7 @@ class Stepper:
     """Takes the steps of one leg, which share the chart at x and the factors in `shifted`."""
 
     def __init__(
-        self, course: Course, settings: Settings, x: Points, times: Array, shifted: Shifted
+        self, course: Course, settings: Settings, x: Points, times: Array, shifted: PencilFactors
     ) -> None:
         pencil, self.dynamics = shifted.pencil, shifted.pencil.dynamics
         self.course, self.settings, self.x, self.times = course, settings, x, times
@@ -185,7 +185,7 @@ class Stepper:
     def _allowed(
         self, state: RunState, moved: Array, speeds: Array, share: Array
     ) -> tuple[Array, Array]:
-        """For each field, the errors of the displacement and of the velocity."""
+        """For each field, the errors that are allowed in the displacement and in the velocity."""
         floor = self.noise + self.settings.atol * share / self.settings.rtol
         floor += float(np.finfo(floor.dtype).tiny) ** 0.8
         return (
@@ -198,7 +198,7 @@ class Stepper:
 
     @property
     def _tolerance(self) -> Array:
-        """For the error estimate, which is of order h⁴, while that of a whole run is h⁵."""
+        """The bound on a step's error estimate, which is of order h⁴, while a run's error is h⁵."""
         return self.settings.rtol**0.8 / 2
 
     def _error(

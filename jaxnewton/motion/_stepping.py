@@ -12,7 +12,7 @@ from ..drivers import is_eager, loop, piece, put, repeat, xp
 from ..system import Domain, Points
 from ._chart import Course
 from ._dynamics import Dynamics
-from ._radau import SHIFT, Shifted
+from ._radau import SHIFT, PencilFactors
 from ._run_state import (
     Rows,
     RunState,
@@ -66,7 +66,7 @@ def leg(
     length = next_length(state, times)
     pencil = dynamics.linearize(x, state.v, course.args_at(now(state, times)))
     factors = pencil.factor(SHIFT / length)
-    own = Stepper(course, settings, x, times, Shifted(pencil, SHIFT / length, factors.solve))
+    own = Stepper(course, settings, x, times, PencilFactors(pencil, SHIFT / length, factors.solve))
     c, code = own.settled(state)
     state = state._replace(code=code)
 

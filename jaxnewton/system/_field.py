@@ -66,11 +66,11 @@ class StateField(Module):
         return free if self.slides is None else free.any(axis=1, keepdims=True)
 
     def shaped(self, rows: Array) -> Array:
-        """From one axis of nodes to the axes that the user gave."""
+        """Reshape an array with one axis of nodes to the axes that the user gave."""
         return rows.reshape(self.node_shape + rows.shape[1:])
 
     def rows(self, array: Numeric, ops: Any = xp) -> Array:
-        """From the user's array to points with one axis of nodes. Those stay as they are."""
+        """Reshape the user's array to points with one axis of nodes, unless it has that shape."""
         shape = self.count, *self.point_shape
         if self.is_complex and 2 * array.size == math.prod(shape):
             array = as_pairs(array)
