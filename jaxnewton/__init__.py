@@ -28,7 +28,7 @@ from .linalg import (
     SparseLU,
 )
 from .minima import Stability, descend, minimize, stability
-from .motion import Modes, Motion, Trajectory, evolve, modes
+from .motion import Modes, Motion, MotionStability, Trajectory, evolve, modes
 from .newton import (
     AffineCovariant,
     Solution,
@@ -73,6 +73,7 @@ __all__ = [
     "Manifold",
     "Modes",
     "Motion",
+    "MotionStability",
     "Nonlocal",
     "Pardiso",
     "Problem",

@@ -4,7 +4,7 @@ No load buckles it, but at P = 20.05 EI/L² its two lowest frequencies meet, and
 column has a position y, a unit tangent v, and the multiplier λ of y' = v. Only y has a mass.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +21,8 @@ if TYPE_CHECKING:
 SPAN, BEYOND = (0.0, 25.0), 22.0  # loads
 
 
-def forces(u: dict[str, Any], phi: dict[str, Any], point: Array, load: Array) -> Array:
-    def stretch(w: dict[str, Any]) -> Array:
+def forces(u: dict[str, fem.Jet], phi: dict[str, fem.Jet], point: Array, load: Array) -> Array:
+    def stretch(w: dict[str, fem.Jet]) -> Array:
         return w["y"].grad[:, 0] - w["v"].value
 
     bending = jnp.vdot(u["v"].grad, phi["v"].grad)

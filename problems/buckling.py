@@ -4,7 +4,7 @@ Its unit tangent v makes ∫ ½ ‖v'‖² + P v·e₁ ds stationary. The straig
 at P = π²/4. On the branch that crosses there, P = K(sin²(θ/2))² for the angle θ of the tip.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 SPAN = (0.0, 30.0)
 
 
-def density(v: Any, point: jax.Array, load: float) -> jax.Array:
+def density(v: fem.Jet, point: jax.Array, load: float) -> jax.Array:
     return jnp.vdot(v.grad, v.grad) / 2 + load * v.value[0]
 
 

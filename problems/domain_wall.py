@@ -4,7 +4,7 @@ The unit magnetisation obeys α ṁ + m × ṁ = −δE/δm in the tangent plane
 E = ∫ ½ ‖m'‖² − ½ m_x² + ½ κ m_z² − h m_x.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -23,12 +23,12 @@ LEFT, RIGHT = -10.0, 20.0  # in widths of the wall at rest
 STEP, STEPS = 0.25, 160  # between the times that are shown
 
 
-def drag(u: Any, rate: Any, v: Any, point: Array, args: dict[str, Array]) -> Array:
+def drag(u: fem.Jet, rate: fem.Jet, v: fem.Jet, point: Array, args: dict[str, Array]) -> Array:
     """The left side of Gilbert's equation."""
     return (args["damping"] * rate.value + jnp.cross(u.value, rate.value)) @ v.value
 
 
-def gilbert(u: Any, v: Any, point: Array, args: dict[str, Array]) -> Array:
+def gilbert(u: fem.Jet, v: fem.Jet, point: Array, args: dict[str, Array]) -> Array:
     """The forces in Gilbert's equation, δE/δm."""
     m = u.value
     return jnp.vdot(u.grad, v.grad) - jnp.array([m[0] + FIELD, 0, -HARDNESS * m[2]]) @ v.value
@@ -43,7 +43,7 @@ def build(nodes: int) -> tuple[jn.Problem, fem.Space]:
     return fem.weak_form(gilbert, space), space
 
 
-def positions(problem: jn.Problem, space: fem.Space, damping: Any) -> Array:
+def positions(problem: jn.Problem, space: fem.Space, damping: Array | float) -> Array:
     """Where the wall is at each time after the start."""
     motion, times = jn.Motion(problem, drag=fem.form(drag, space)), STEP * np.arange(STEPS + 1)
     states = jn.evolve(motion, space.interpolate(at_rest), times, {"damping": damping}).value[1:]
@@ -51,7 +51,7 @@ def positions(problem: jn.Problem, space: fem.Space, damping: Any) -> Array:
     return LEFT + behind(states)
 
 
-def walker(damping: Any) -> tuple[Array, Array]:
+def walker(damping: Array | float) -> tuple[Array, Array]:
     """Walker's velocity, and the final position if the wall had its final width throughout."""
     tilt = jnp.arcsin(2 * FIELD / (damping * HARDNESS)) / 2
     mobility = 1 / (damping * jnp.sqrt(1 + HARDNESS * jnp.sin(tilt) ** 2))

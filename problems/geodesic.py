@@ -3,7 +3,7 @@
 F(γ)φ = ∫ ⟨γ', φ'⟩ + ω(γ)φ dt
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ def winding(y: Array) -> Array:
     return y[2] / (y[0] ** 2 + y[1] ** 2) * jnp.array([-y[1], y[0], 0.0])
 
 
-def integrand(gamma: Any, phi: Any, point: Array, strength: float) -> Array:
+def integrand(gamma: fem.Jet, phi: fem.Jet, point: Array, strength: float) -> Array:
     return jnp.vdot(gamma.grad, phi.grad) + strength * winding(gamma.value) @ phi.value
 
 

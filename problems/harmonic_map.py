@@ -28,7 +28,7 @@ def dented(point: Array) -> Array:
     return jn.Sphere(3).project(exact(point) + bump * jnp.array([0.5, 0.25, 0.0]))
 
 
-def dirichlet(u: Any, point: Array, args: None) -> Array:
+def dirichlet(u: fem.Jet, point: Array, args: None) -> Array:
     return jnp.vdot(u.grad, u.grad) / 2
 
 

@@ -4,7 +4,7 @@ A quarter of its section is meshed. Its level face is pushed down, and `Bounds` 
 its arc above the plane. Their multipliers are the contact forces.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +33,7 @@ def quarter(cells: int) -> skfem.Mesh:
     return skfem.MeshQuad(points, square.t).with_boundaries(square.boundaries)
 
 
-def stored(u: Any, point: Array, args: None) -> Array:
+def stored(u: fem.Jet, point: Array, args: None) -> Array:
     strain, shear = (u.grad + u.grad.T) / 2, YOUNG / (2 + 2 * POISSON)
     return shear * (jnp.vdot(strain, strain) + POISSON / (1 - 2 * POISSON) * jnp.trace(strain) ** 2)
 
@@ -84,7 +84,7 @@ def main(nodes: int = 96) -> dict[str, "Figure"]:
     print(f"  half-width {1e3 * half_width(x, pressure):.4f} mm, Hertz {1e3 * width:.4f} mm")
     print(f"  peak pressure {pressure[0] / 1e9:.4f} GPa, Hertz {peak / 1e9:.4f} GPa")
 
-    def shear(u: Any, point: Array, args: None) -> Array:
+    def shear(u: fem.Jet, point: Array, args: None) -> Array:
         stress = jax.grad(lambda grad: stored(u._replace(grad=grad), point, args))(u.grad)
         return jnp.hypot((stress[0, 0] - stress[1, 1]) / 2, stress[0, 1]) / peak
 

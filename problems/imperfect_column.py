@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 LOAD, IMPERFECTION = 120.0, 2.0
 
 
-def density(angle: Any, point: jax.Array, load: float) -> jax.Array:
+def density(angle: fem.Jet, point: jax.Array, load: float) -> jax.Array:
     return angle.grad @ angle.grad / 2 + load * jnp.cos(angle.value) + IMPERFECTION * angle.value
 
 

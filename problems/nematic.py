@@ -22,11 +22,11 @@ if TYPE_CHECKING:
 AMPLITUDE, HEIGHT, WAVENUMBER = 0.07, 0.5, 2 * np.pi
 
 
-def elastic(n: Any, point: Array, strength: float) -> Array:
+def elastic(n: fem.Jet, point: Array, strength: float) -> Array:
     return jnp.vdot(n.grad, n.grad) / 2
 
 
-def anchoring(n: Any, point: Array, strength: float, normal: Array) -> Array:
+def anchoring(n: fem.Jet, point: Array, strength: float, normal: Array) -> Array:
     return strength * (1 - (n.value @ normal) ** 2) / 2
 
 

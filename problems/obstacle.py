@@ -30,7 +30,7 @@ def build(
 ) -> tuple[jn.Problem, Array]:
     """`constraints(y, shape)` is a scalar or a vector, and args are `(penalty, shape)`."""
 
-    def density(gamma: Any, point: Array, args: tuple[float, Any]) -> Array:
+    def density(gamma: fem.Jet, point: Array, args: tuple[float, Any]) -> Array:
         penalty, shape = args
         violation = jnp.maximum(0, constraints(gamma.value, shape))
         return (jnp.vdot(gamma.grad, gamma.grad) + penalty * jnp.vdot(violation, violation)) / 2

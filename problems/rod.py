@@ -26,7 +26,7 @@ def build(
 ) -> tuple[jn.Problem, dict[str, np.ndarray]]:
     """`stiffness` is σ(s), and `force` is ω(y), which is minus the load."""
 
-    def integrand(u: dict[str, Any], phi: dict[str, Any], point: Array, args: Any) -> Array:
+    def integrand(u: dict[str, fem.Jet], phi: dict[str, fem.Jet], point: Array, args: Any) -> Array:
         y, v, lam = u["y"], u["v"], u["lam"]
         return (
             force(y.value, args) @ phi["y"].value

@@ -3,7 +3,7 @@
 The unit magnetisation m minimises ∫ A ‖∇m‖² + D (m_z div m − m·∇m_z) − K m_z², with a free edge.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ RADIUS = 50e-9  # m
 MATERIAL = {"A": 13e-12, "D": 3e-3, "K": 0.4e6}  # J/m, J/m², J/m³
 
 
-def density(u: Any, point: Array, material: dict[str, float]) -> Array:
+def density(u: fem.Jet, point: Array, material: dict[str, float]) -> Array:
     m, grad = u.value, u.grad
     chirality = m[2] * (grad[0, 0] + grad[1, 1]) - m[:2] @ grad[2]
     return (

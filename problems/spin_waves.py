@@ -21,7 +21,9 @@ MATERIAL = skyrmion.MATERIAL | {"M": 0.86e6, "damping": 0.02}  # A/m
 GYROMAGNETIC = 1.76086e11  # 1/(s T)
 
 
-def gilbert(u: Any, rate: Any, v: Any, point: Array, material: dict[str, float]) -> Array:
+def gilbert(
+    u: fem.Jet, rate: fem.Jet, v: fem.Jet, point: Array, material: dict[str, float]
+) -> Array:
     torque = material["damping"] * rate.value + jnp.cross(u.value, rate.value)
     return material["M"] / GYROMAGNETIC * torque @ v.value
 

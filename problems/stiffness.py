@@ -5,7 +5,7 @@ optax fits log σ to the measured shape, with gradients through `solve`.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +36,7 @@ def build(nodes: int) -> Callable[[ArrayLike], Array]:
     space = fem.Space(skfem.MeshLine(s), jn.Sphere(3), fixed=s == 0)
     straight = space.interpolate(lambda point: np.array([1.0, 0.0, 0.0]))
 
-    def density(v: Any, point: Array, _: None, sigma: Array) -> Array:
+    def density(v: fem.Jet, point: Array, _: None, sigma: Array) -> Array:
         return sigma * jnp.vdot(v.grad, v.grad) / 2 + (1 - point[0]) * WEIGHT @ v.value
 
     def shape(log_stiffness: ArrayLike) -> Array:

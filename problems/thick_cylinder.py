@@ -27,27 +27,29 @@ YIELD_IN_SHEAR = YIELD / 3**0.5
 QUADRATURE = 2
 
 
-def strain(u: Any) -> Array:
+def strain(u: fem.Jet) -> Array:
     return jnp.pad(u.grad + u.grad.T, (0, 1)) / 2
 
 
-def plastic_strain(u: Any, point: Array, args: dict[str, Any]) -> Array:
+def plastic_strain(u: fem.Jet, point: Array, args: dict[str, Any]) -> Array:
     """The radial return. The root never sees a zero, where its derivative is not finite."""
     old, limit = args["plastic"].value, YIELD_IN_SHEAR**2 / (2 * SHEAR**2)
     trial = strain(u) - jnp.trace(u.grad) / 3 * np.eye(3) - old
     return old + trial * (1 - jnp.sqrt(limit / jnp.maximum(jnp.vdot(trial, trial), limit)))
 
 
-def stress(u: Any, point: Array, args: dict[str, Any]) -> Array:
+def stress(u: fem.Jet, point: Array, args: dict[str, Any]) -> Array:
     elastic = strain(u) - plastic_strain(u, point, args)
     return 2 * SHEAR * elastic + (BULK - 2 * SHEAR / 3) * jnp.trace(u.grad) * np.eye(3)
 
 
-def internal_work(u: Any, v: Any, point: Array, args: dict[str, Any]) -> Array:
+def internal_work(u: fem.Jet, v: fem.Jet, point: Array, args: dict[str, Any]) -> Array:
     return jnp.vdot(stress(u, point, args), strain(v))
 
 
-def pressure_work(u: Any, v: Any, point: Array, args: dict[str, Any], normal: Array) -> Array:
+def pressure_work(
+    u: fem.Jet, v: fem.Jet, point: Array, args: dict[str, Any], normal: Array
+) -> Array:
     return args["pressure"] * normal @ v.value
 
 

@@ -7,13 +7,14 @@ from ._known import Field
 from ._rates import form
 from ._read_vtu import read_vtu
 from ._samples import Samples
-from ._space import Space
+from ._space import Jet, Space
 from ._write_vtu import write_vtu
 
 __all__ = [
     "Field",
     "Global",
     "Integral",
+    "Jet",
     "Samples",
     "Space",
     "energy",

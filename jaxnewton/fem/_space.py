@@ -42,9 +42,11 @@ Spaces: TypeAlias = Any  # a `Space`, or a pytree of spaces and `Global`s
 
 
 class Jet(NamedTuple):
-    """The value and the gradient of a function at points.
+    """The value and the gradient of a function, as an integrand receives u and v.
 
-    `grad` has the shape of `value`, followed by the mesh's dimension.
+    Attributes:
+        value: the value at the point, shaped like a point of the manifold.
+        grad: the gradient. It has the shape of `value`, followed by an axis for the coordinates.
     """
 
     value: Array

@@ -11,12 +11,12 @@ from jaxnewton import fem, plot
 PUBLIC = {
     jn: """AffineCovariant Barrier BlockTridiagonal Bounds Branch Bundle Constraint CyclicReduction
         DenseLU Euclidean Event Grassmann Hyperbolic KernelBundle Krylov LevelSet LinearSolver
-        Linearization Manifold Modes Motion Nonlocal Pardiso Problem Report Rotations SPD Solution
-        SolveError SparseDirect SparseLU Sphere Stability Status Stiefel Term Trajectory check
-        descend evolve find_all find_barrier follow_branch follow_path linearize minimize modes
-        multiplier reactions rotation_exp rotation_log solve stability""",
-    fem: """Field Global Integral Samples Space energy form integrate read_mesh read_vtu weak_form
-        write_vtu""",
+        Linearization Manifold Modes Motion MotionStability Nonlocal Pardiso Problem Report
+        Rotations SPD Solution SolveError SparseDirect SparseLU Sphere Stability Status Stiefel Term
+        Trajectory check descend evolve find_all find_barrier follow_branch follow_path linearize
+        minimize modes multiplier reactions rotation_exp rotation_log solve stability""",
+    fem: """Field Global Integral Jet Samples Space energy form integrate read_mesh read_vtu
+        weak_form write_vtu""",
     plot: "barrier branch convergence curves damping direction_field mode spectrum sphere_curves",
 }
 LAYERS = """xla drivers kernels geometry linalg system newton motion minima continuation
