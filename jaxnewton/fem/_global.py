@@ -14,7 +14,7 @@ class Global:
     Its state has no axis of nodes. An integrand sees it as a constant function.
 
     Args:
-        manifold: where it lies.
+        manifold: the manifold on which the unknown lies.
     """
 
     degree, projected, fixed = 0, False, np.False_

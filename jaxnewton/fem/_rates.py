@@ -41,11 +41,11 @@ def form(
         integrand: `rate` is the velocity of u, and v the test function; each has `.value` and
             `.grad`. It may also be an `Integral`, a `Term` of `(x, v, e, data_row, args)`, or a
             list of them.
-        spaces: those of the problem.
+        spaces: the spaces of the problem that moves.
         quadrature: as for `weak_form`. "nodal" lumps the form.
 
     Returns:
-        Its terms.
+        A tuple of `Term`s, to pass to `Motion` as `mass` or `drag`.
 
     Examples:
         >>> mesh = skfem.MeshLine(np.linspace(0, 1, 51))

@@ -33,7 +33,8 @@ def read_vtu(path: str | os.PathLike[str], spaces: Spaces, *, step: int | None =
 
     Args:
         path: the path of a VTU file, or of a series `name.pvd`.
-        spaces: any of the file's fields, on its mesh in any numbering.
+        spaces: a space, or a dict that names some of the file's fields. Their mesh must be the
+            file's, but may be numbered differently.
         step: the index of one state of a series; −1 is the last. By default all are stacked.
 
     Returns:

@@ -179,8 +179,17 @@ class Space:
     def interpolate(self, f: "Callable[[Array], Numeric] | Field") -> Array:
         """The nodal values `f(point)`. A point has shape `(dim,)`, also on an interval.
 
-        `f` may be a `Field` on any mesh of the same domain. Its values are then projected onto the
-        manifold, and are differentiable.
+        Args:
+            f: a function of a point; or a `Field` on any mesh of the same domain, whose values are
+                then projected onto the manifold, and are differentiable.
+
+        Returns:
+            An array with one point of the manifold for each node.
+
+        Examples:
+            >>> space = fem.Space(skfem.MeshLine([0.0, 0.5, 2]), jn.Euclidean())
+            >>> space.interpolate(lambda point: point[0] ** 2).tolist()
+            [0.0, 0.25, 4.0]
         """
         if hasattr(f, "space"):
             if isinstance(f.space, Space):
@@ -199,9 +208,20 @@ class Space:
         return self.manifold._as_points(values)
 
     def evaluate(self, x: ArrayLike, points: ArrayLike, *, grad: bool = False) -> Numeric:
-        """The function with nodal values x, at points `(..., dim)`. It is differentiable in x.
+        """The values of a function of this space at any points. They are differentiable in x.
 
-        With `grad`, the result is the pair of `.value` and `.grad` that an integrand sees.
+        Args:
+            x: the nodal values.
+            points: where to evaluate, of shape `(..., dim)`.
+            grad: whether to return the gradient too.
+
+        Returns:
+            The values; or with `grad`, the `Jet` that an integrand would see at each point.
+
+        Examples:
+            >>> space = fem.Space(skfem.MeshLine([0.0, 0.5, 2]), jn.Euclidean())
+            >>> print(f"{space.evaluate([0.0, 1, 4], [1.0]):.6f}")
+            2.000000
         """
         self._require_values_everywhere()
         dim, where = self.points.shape[1], self._as_points(points)

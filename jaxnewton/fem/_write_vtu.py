@@ -34,7 +34,7 @@ def write_vtu(
             The further members of an earlier, longer series at that path are deleted.
         spaces: a space, whose field is named "u"; or a dict of them, named by their keys.
         x: the nodal values. For a series, a stack of them.
-        times: at which ParaView plays a series. By default 0, 1, 2, …
+        times: the times at which ParaView plays a series. By default 0, 1, 2, …
 
     Examples:
         >>> mesh = skfem.MeshLine(np.linspace(0, 1, 5))

@@ -85,13 +85,34 @@ class Manifold(eqx.Module):
         return defects.reshape(nodes) <= tolerance
 
     def random_point(self, key: Array, *nodes: int) -> Array:
-        """Random points, of shape `(*nodes, *shape)`."""
+        """Random points of the manifold.
+
+        Args:
+            key: a JAX random key.
+            nodes: the lengths of the leading axes. Without any, the result is one point.
+
+        Returns:
+            An array of shape `(*nodes, *shape)`.
+        """
         kind = complex if self.is_complex else float
         noise = jax.random.normal(key, (math.prod(nodes), *self.shape), kind)
         return jax.vmap(self._from_noise)(noise).reshape(*nodes, *self.shape)
 
     def curve(self, start: ArrayLike, end: ArrayLike, count: int) -> Array:
-        """`count` points from `start` to `end`, both included: a start for Newton's method."""
+        """Points on a short curve between two others: a start for Newton's method.
+
+        Args:
+            start: the first point.
+            end: the last point, which must not be antipodal to the first.
+            count: the number of points, both ends included.
+
+        Returns:
+            An array of shape `(count, *shape)`.
+
+        Examples:
+            >>> print(jn.Sphere(2).curve([1, 0], [0, 1], 3)[1].round(3))
+            [0.707 0.707]
+        """
         if count < 2:
             raise ValueError(f"A curve has at least its two ends, but count is {count}.")
         a, b = self._as_points(start), self._as_points(end)

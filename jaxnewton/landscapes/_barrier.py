@@ -46,10 +46,10 @@ class Barrier(Module):
         value: the saddle.
         height: its energy above the first minimum. This and `value` have derivatives.
         path: states from the first minimum over the saddle to the second, stacked.
-        energies: those of the path.
+        energies: the energy at each state of the path.
         progress: for each state of the path, the share of its length that lies before it.
         steps: how many times the path was moved.
-        status: a `Status`, with `message` for its words and `converged` for success.
+        status: why the search ended. `message` says it in words.
     """
 
     value: State
@@ -63,6 +63,7 @@ class Barrier(Module):
 
     @property
     def converged(self) -> bool:
+        """Whether `value` is the saddle."""
         return self.status is Status.CONVERGED
 
     def __repr__(self) -> str:
@@ -87,9 +88,9 @@ def find_barrier(
     It runs under `grad`, but not under `jit` or `vmap`.
 
     Args:
-        problem: one with an energy. It may have constraints and dual fields.
+        problem: a problem with an energy. It may have constraints and dual fields.
         a: a state, which is first relaxed to its minimum.
-        b: another, with the same fixed values.
+        b: a state in the other well, with the same fixed values.
         args: any pytree, passed on to the energy.
         via: a state that the start path goes through, or a stack of them in order.
         images: about how many states the path has. More are added where a peak needs them.

@@ -55,15 +55,15 @@ def evolve(
     """Follow a motion in time, by an implicit method of order five that stays on the manifold.
 
     Args:
-        motion: what moves.
-        x0: the state at `times[0]`. Of unknowns without mass or drag it is only a guess.
-        times: at which to give the state. They increase, and a step ends at each.
-        args: any pytree, passed on to the forces; or a function from the time to that.
-        velocity: at the start, shaped like x0, for what has a mass. By default zero.
-        prescribed: from the time to a state, whose values hold wherever the problem is fixed.
+        motion: the forces, with their mass and drag.
+        x0: the state at `times[0]`. For unknowns without mass or drag it is only a guess.
+        times: the increasing times at which to return the state. A step ends at each.
+        args: any pytree, passed on to the forces; or a function of the time that returns one.
+        velocity: the first velocity of the unknowns with a mass, shaped like x0. By default zero.
+        prescribed: a function from the time to a state, from which fixed nodes take their values.
         rtol: the error to aim for, relative to how far each leaf of x has moved. By default 1e-6,
             and 1e-4 in float32.
-        atol: an error of x that is small enough in any case.
+        atol: an absolute error of x that is accepted whatever `rtol` asks for.
         max_step: the longest step, so that none passes over a short pulse. If `args` or
             `prescribed` change with time, it is by default a fiftieth of the run.
         max_steps: the most steps between two of the times.
@@ -75,8 +75,7 @@ def evolve(
             report it in the result's `status`.
 
     Returns:
-        `value`, `velocity`, `multipliers` and `steps`, stacked along the times; the `time` that was
-        reached; and `converged`, `status` and `message`, as a `Solution` has them.
+        A `Trajectory`, whose `value` and `velocity` are stacked along the times.
 
     Examples:
         >>> spring = jn.Problem.from_energy(lambda x, args: x**2 / 2, jn.Euclidean())

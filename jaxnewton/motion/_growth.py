@@ -65,7 +65,7 @@ class MotionStability:
     Attributes:
         kind: "stable", "neutral", "unstable" or "not critical".
         unstable: the number of eigenvalues that grow.
-        eigenvalues: those furthest to the right.
+        eigenvalues: the eigenvalues with the largest real parts.
         vectors: their tangent vectors, in a pytree like x with a first axis for them.
         radius: the count is sure for rates |s| up to this.
     """
@@ -78,10 +78,12 @@ class MotionStability:
 
     @property
     def is_stable(self) -> bool:
+        """Whether x is an equilibrium at which every mode decays."""
         return self.kind == "stable"
 
     @property
     def message(self) -> str:
+        """The verdict in words, and the rate up to which it is sure."""
         caveat = f" Beyond |s| = {self.radius:.3g}, only a mode that grows fast would have shown."
         return _MESSAGES[self.kind] + caveat * bool(self.radius < np.inf)
 

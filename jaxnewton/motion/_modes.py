@@ -30,7 +30,11 @@ _TIES = "A bound touches without a force, so small motions are not linear. These
 class Modes(NamedTuple):
     """Small motions about an equilibrium: the real parts of exp(s t) · vector.
 
-    `eigenvalues` has one s of each conjugate pair. `vectors` is like x, with a first axis for them.
+    Attributes:
+        eigenvalues: the rates s, with one of each conjugate pair. Simple ones have first
+            derivatives.
+        vectors: their tangent vectors, in a pytree like x with a first axis for them. They are
+            real if all modes are, and of unit modal mass where there is a mass.
     """
 
     eigenvalues: Array
@@ -54,16 +58,15 @@ def modes(
     """The modes of a motion at an equilibrium. It runs in SciPy, and so not under `jit` or `vmap`.
 
     Args:
-        motion: what moves.
+        motion: the forces, with their mass and drag.
         x: the equilibrium, to three digits at least.
         args: any pytree, passed on to the forces.
-        count: how many to find, if there are so many.
+        count: the number of modes to find. A small problem may have fewer.
         near: the eigenvalues nearest this one are found. For the frequency ω, it is `1j * ω`.
         linear_solver: as for `solve`.
 
     Returns:
-        `eigenvalues`, `frequencies` and `vectors`. Simple eigenvalues have first derivatives. The
-        vectors are tangent, real if all modes are, and of unit modal mass where there is a mass.
+        The `Modes`, with their `eigenvalues`, `frequencies` and `vectors`.
 
     Examples:
         >>> pendulum = jn.Problem.from_energy(lambda y, g: g * y[1], jn.Sphere(2))

@@ -30,9 +30,14 @@ _ADVICE = ADVICE | {
 
 
 class Trajectory(Module):
-    """States and velocities, stacked along the times. They are NaN beyond the `time` reached.
+    """The result of `evolve`, with one row for each of the times that were asked for.
 
-    `steps` counts the steps from each time's predecessor.
+    Attributes:
+        value: the states, stacked along a first axis. They are NaN beyond `time`.
+        velocity: the velocities, stacked in the same way.
+        steps: for each of the times, the number of steps since the one before.
+        time: the time that the run reached.
+        multipliers: those of each constraint, stacked in the same way.
     """
 
     value: State
@@ -44,6 +49,7 @@ class Trajectory(Module):
 
     @property
     def converged(self) -> Array:
+        """Whether the run reached its last time."""
         return self._code == Status.CONVERGED.value
 
     @property

@@ -35,19 +35,18 @@ class Finding(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Report:
-    """The findings of `check`, to be printed.
-
-    `ok` is whether all tests passed, and `failures` lists the topics that did not.
-    """
+    """The findings of `check`. Printed, it shows one line for each test."""
 
     findings: tuple[Finding, ...]
 
     @property
     def failures(self) -> list[str]:
+        """The topics of the tests that failed."""
         return list(dict.fromkeys(finding.topic for finding in self.findings if not finding.ok))
 
     @property
     def ok(self) -> bool:
+        """Whether all tests passed."""
         return not self.failures
 
     def __repr__(self) -> str:

@@ -31,8 +31,12 @@ class Linearization:
     """The Newton equation `matrix @ c + rhs = 0`, in the coordinates of the free unknowns.
 
     Unknowns run over the leaves of the state, then over their nodes, then over the tangent basis.
-    `matrix` is a dense array for a plain residual without `coupling`, and SciPy CSR otherwise;
-    or a SciPy `LinearOperator`, if a `Nonlocal` is applied and not stored.
+
+    Attributes:
+        rhs: the residual at the point, with one entry for each test vector.
+        matrix: the Newton matrix. It is a dense array for a plain residual without `coupling`, a
+            SciPy `LinearOperator` if a `Nonlocal` is applied and not stored, and otherwise a SciPy
+            CSR array.
     """
 
     rhs: Array

@@ -92,7 +92,15 @@ class Problem(eqx.Module):
                 and `Nonlocal`s.
             manifold: as for `Problem`.
             more: the further arguments of `Problem`.
-            options: likewise.
+            options: its further arguments by keyword.
+
+        Returns:
+            A `Problem`, whose residual is the derivative of the energy.
+
+        Examples:
+            >>> height = jn.Problem.from_energy(lambda y, args: y[1], jn.Sphere(2))
+            >>> print(f"{jn.minimize(height, [1.0, 0]).energy:.6f}")
+            -1.000000
         """
         return cls(
             _each_function(EnergyDerivative, _as_residual(energy)), manifold, *more, **options
@@ -112,14 +120,26 @@ class Problem(eqx.Module):
             field: `field(x, args)`, shaped like x.
             manifold: as for `Problem`.
             more: the further arguments of `Problem`.
-            options: likewise.
+            options: its further arguments by keyword.
+
+        Returns:
+            A `Problem`, whose residual is the inner product of the field with the test vector.
+
+        Examples:
+            >>> drift = jn.Problem.from_vector_field(lambda x, args: 8 - x**3, jn.Euclidean())
+            >>> print(f"{jn.solve(drift, 1.0).value:.6f}")
+            2.000000
         """
         return cls(FieldPairing(as_pytree(field), manifold), manifold, *more, **options)
 
     def subject_to(self, *constraints: Restriction) -> "Problem":
         """A new problem, under these `Constraint`s and `Bounds` as well as its own.
 
-        A solution then has one array of `multipliers` for each, in this order.
+        Args:
+            constraints: any number of either kind.
+
+        Returns:
+            A `Problem`. Its solutions have one array of `multipliers` for each, in this order.
 
         Examples:
             >>> bowl = jn.Problem.from_energy(lambda x, args: (x - 3) ** 2, jn.Euclidean())
@@ -136,10 +156,12 @@ class Problem(eqx.Module):
 
     @property
     def fixed(self) -> PyTree:
+        """The mask of what is fixed, or a pytree of masks."""
         return self._fixed.tree
 
     @property
     def coupling(self) -> Numeric:
+        """The bandwidth or the edges that were given, or None."""
         return self._coupling.tree
 
 

@@ -83,6 +83,7 @@ class Term(eqx.Module):
 
     @property
     def nodes(self) -> PyTree:
+        """The nodes of each summand, or a pytree of such tables."""
         return self._nodes.tree
 
     def _wrapped(self, wrap: Wrapper) -> "Term":
