@@ -51,7 +51,7 @@ def main(nodes: int = 100) -> dict[str, "Figure"]:
     solutions = {}
     for mode in range(1, min(nodes, 3) + 1):
         value, solution = eigenpair(problem, t, matrices, mode)
-        error = abs(reference - value).min()
+        error = abs(reference - float(value)).min()
         print(f"  μ = {value:.8f} in {solution.steps} steps, {error:.0e} from SciPy's")
         solutions[f"μ = {value:.2f}"] = solution
         left.plot(t, solution.value)

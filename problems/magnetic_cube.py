@@ -111,10 +111,10 @@ class StrayField(eqx.Module):
     def __call__(self, m: Array) -> Array:
         """h, in units of M, and shaped like m."""
         (nx, ny, nz), (px, py, pz) = self.cells, map(_padded, self.cells)
-        symbol = self.symbol.astype(m.dtype)
         # One axis at a time, so that no line of zeros is transformed.
         waves = jnp.fft.rfft(m.reshape(-1, 3).T.reshape(3, nx, ny, nz), pz)
         waves = jnp.fft.fft(jnp.fft.fft(waves, py, 2), px, 1)
+        symbol = self.symbol.astype(waves.dtype)
         waves = functools.reduce(jnp.add, (symbol[:, b] * waves[b][None] for b in range(3)))
         waves = jnp.fft.ifft(jnp.fft.ifft(waves, axis=1)[:, :nx], axis=2)[:, :, :ny]
         return -jnp.fft.irfft(waves, pz)[..., :nz].reshape(3, -1).T.reshape(m.shape)

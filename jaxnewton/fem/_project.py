@@ -63,7 +63,7 @@ def project(
 def _like(x: State, values: Array) -> np.dtype:
     """The dtype with the precision of x that is complex if the values are."""
     real = jnp.finfo(jax.tree.leaves(x)[0].dtype).dtype
-    return jnp.result_type(real, 1j) if jnp.iscomplexobj(values) else real
+    return np.result_type(real, 1j) if jnp.iscomplexobj(values) else real
 
 
 class _Part(NamedTuple):

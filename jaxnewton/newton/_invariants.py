@@ -113,7 +113,8 @@ def _unless_tilting_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
     def forward(change: Array, rates: Array, noise: Array) -> Array:
         tilts = ~(abs(rates) <= noise) & (change != 0)
-        rate, allowed = jnp.where(tilts, rates, 0) @ change, (tilts * noise) @ abs(change)
+        rate = jnp.where(tilts, rates, 0) @ change
+        allowed = (tilts.astype(noise.dtype) * noise) @ abs(change)
         return jnp.broadcast_to(~(abs(rate.real) <= allowed), change.shape)
 
     def reverse(_: Array, rates: Array, noise: Array) -> Array:

@@ -45,7 +45,9 @@ class Cell(eqx.Module):
     samples: tuple[tuple[int, bool] | None, ...] = eqx.field(static=True)
 
     def __call__(self, *arguments: PyTree) -> Array:
-        return jnp.tensordot(*self.at_points(*arguments), 1)
+        weights, values = self.at_points(*arguments)
+        with jax.numpy_dtype_promotion("standard"):  # the user's values may be of any type
+            return jnp.tensordot(weights, values, 1)
 
     def at_points(self, *arguments: PyTree) -> tuple[Array, Array]:
         """The weights, and the values of the integrand."""
@@ -103,7 +105,9 @@ class Cell(eqx.Module):
                 jets.append(Jet(at["known"][i], None))  # type: ignore[arg-type]
                 continue
             table = at["known"][i] if reference is None else shape_functions(space, reference)
-            dtype = jnp.result_type(inverse, 1j if space.manifold.is_complex else 1.0)
+            dtype = np.result_type(
+                jnp.result_type(inverse), 1j if space.manifold.is_complex else 1.0
+            )
             jet = _jet(jnp.stack(row.element["known"][i]).astype(dtype), table, inverse)
             manifold = space.manifold if space.projected else None
             jets.append(jax.vmap(lambda own, manifold=manifold: _projected(manifold, own))(jet))

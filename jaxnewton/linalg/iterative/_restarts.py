@@ -117,7 +117,7 @@ def probe_curvature(equation: LinearSystem, free: Array, limits: Limits) -> tupl
     of every part.
     """
     dtype = equation.weights.dtype
-    rhs = free * probe(free.shape, dtype) / jnp.sqrt(equation.weights)
+    rhs = free.astype(dtype) * probe(free.shape, dtype) / jnp.sqrt(equation.weights)
     # In these units the rows and the columns are scaled alike.
     equation = equation._replace(weights=jnp.sqrt(equation.weights))
     goal = limits._replace(rtol=None).tolerance(dtype) * equation.norm(rhs)
