@@ -20,7 +20,10 @@ def test_stacks_the_solutions_and_has_their_derivatives():
 
 
 def test_the_predictor_is_the_tangent():
-    problem = jn.Problem(lambda x, e, a: jnp.sinh(x - a["slope"] * a["t"]) * e, jn.Euclidean())
+    def residual(x, e, args):
+        return jnp.sinh(x - args["slope"].astype(float) * args["t"]) * e
+
+    problem = jn.Problem(residual, jn.Euclidean())
     path = jn.follow_path(problem, 0.0, {"t": np.array([0.0, 5.0, 50.0]), "slope": 2})
     assert_allclose(path.value, [0, 10, 100])
     assert path.steps.tolist() == [1, 1, 1]
@@ -56,7 +59,7 @@ CURVES = {
     "pole": lambda x, p: (1 - p) * x - 1,
     "cube": lambda x, p: x - p**3,
     "contact": lambda x, p: x + 1e3 * jnp.maximum(x - 1, 0) - p,
-    "switch": lambda x, p: x - p - (p > 0.3),
+    "switch": lambda x, p: x - p - (p > 0.3).astype(float),
     "column": lambda x, p: (1 - p) * x + x**3,
 }
 

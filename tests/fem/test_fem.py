@@ -50,7 +50,7 @@ def test_every_element(cell, degree):
     assert (space.fixed == (abs(space.points - 0.5).max(axis=1) > 0.499999)).all()
 
     def f(p):
-        return jnp.sum(p * np.arange(1, dim + 1)) ** degree
+        return jnp.sum(p * np.arange(1.0, dim + 1)) ** degree
 
     values, free = space.interpolate(f), ~space.fixed
     matrix = jn.linearize(fem.weak_form(dirichlet, space), values).matrix.toarray()
@@ -119,7 +119,7 @@ def test_taylor_hood_is_exact_for_poiseuille_flow():
         return jnp.vdot(u["u"].grad, v["u"].grad) - pressure
 
     flow = walls.interpolate(lambda p: [p[1] * (1 - p[1]), 0])
-    start = {"u": flow * walls.fixed[:, None], "p": np.zeros(mesh.nvertices)}
+    start = {"u": np.asarray(flow) * walls.fixed[:, None], "p": np.zeros(mesh.nvertices)}
     value = jn.solve(fem.weak_form(stokes, spaces), start, linear_solver=jn.SparseLU()).value
     assert_allclose(value["u"], flow, atol=1e-13)
     assert_allclose(value["p"], 2 * (1 - mesh.p[0]), atol=1e-12)

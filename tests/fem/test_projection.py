@@ -31,7 +31,9 @@ def test_a_timoshenko_beam_on_a_spring_locks_only_with_the_full_rule():
     spaces = {name: fem.Space(LINE, jn.Euclidean(), fixed=lambda p: p[0] == 0) for name in "wt"}
     tip = spaces["w"].node_at(1.0)
     spring = jn.Term(
-        lambda x, k, load: k * x["w"][0] ** 2 / 2 - load * x["w"][0], {"w": [tip]}, [1]
+        lambda x, k, load: k.astype(float) * x["w"][0] ** 2 / 2 - load * x["w"][0],
+        {"w": [tip]},
+        [1],
     )
 
     def shear(u, point, load):

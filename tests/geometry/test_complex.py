@@ -57,6 +57,7 @@ def test_the_basis_is_orthonormal_tangent_and_complete(manifold):
     np.testing.assert_allclose((rows.conj() @ z.ravel()).real @ rows, tangent.ravel(), atol=1e-14)
 
 
+@pytest.mark.mixes_types
 def test_real_arithmetic_computes_the_same():
     matrix = noise(3, 3)
 
@@ -107,6 +108,7 @@ def test_a_path_of_complex_args_goes_round_a_branch_cut():
     np.testing.assert_allclose(path.value[-1], np.exp(2j * np.pi / 3))
 
 
+@pytest.mark.mixes_types
 def test_single_precision_stays_single():
     found = jn.solve(CUBE_ROOT, np.complex64(1 + 1j), 8.0).value
     assert found.dtype == np.complex64

@@ -113,7 +113,7 @@ def test_membership_and_curves(manifold, special):
 
     curve = jax.jit(lambda a, b: manifold.curve(a, b, 6))(np.asarray(special, float), points[0, 0])
     assert contains(curve.reshape(points.shape)).all()
-    assert (curve[0] == np.asarray(special)).all()
+    assert (np.asarray(curve[0]) == special).all()
     assert (curve[-1] == points[0, 0]).all()
 
 

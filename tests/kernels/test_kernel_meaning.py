@@ -14,6 +14,8 @@ import jaxnewton as jn
 from jaxnewton.kernels import Kernel
 from jaxnewton.kernels.entrywise import _interpreter, _kernel
 
+pytestmark = pytest.mark.mixes_types  # a kernel must promote as JAX does
+
 ROWS = rows(500)  # enough for a multimap
 # Whether vmap finds 0 or −0 to be the larger depends on the number of rows.
 EITHER_ZERO = {f"numpy.{name}" for name in ("max", "min", "nanmax", "nanmin", "ptp")}

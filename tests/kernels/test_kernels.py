@@ -39,7 +39,8 @@ def test_entrywise_equals_vmap(function):
     for rows in (ROWS, np.tile(ROWS, (101, 1, 1))):  # side by side, and in a multimap
         pairs = jax.jit(kernel.map)(rows), jax.jit(jax.vmap(function))(rows)
         jax.tree.map(
-            lambda a, b: assert_allclose(1.0 * a, 1.0 * b, atol=1e-13, strict=True), *pairs
+            lambda a, b: assert_allclose(1.0 * a, 1.0 * b, atol=1e-13, strict=True),
+            *jax.device_get(pairs),
         )
 
 
@@ -54,6 +55,7 @@ def test_falls_back_to_vmap(function, limit):
     assert_allclose(kernel.map(ROWS), jax.vmap(function)(ROWS))
 
 
+@pytest.mark.mixes_types
 def test_many_results_of_mixed_types_over_many_rows():
     def function(a, b, flag):
         products = jnp.outer(a, a + b)
@@ -100,7 +102,8 @@ def test_shipped_problems_are_entrywise_and_match_vmap(build, args, caplog):
     assert "system of an element is entry-wise" in caplog.text
     assert "falls back" not in caplog.text
     slow = jax.jit(System.assemble)(system.plain(), x, numbers)
-    jax.tree.map(lambda a, b: assert_allclose(1.0 * a, 1.0 * b, atol=1e-12), fast, slow)
+    pairs = jax.device_get((fast, slow))
+    jax.tree.map(lambda a, b: assert_allclose(1.0 * a, 1.0 * b, atol=1e-12), *pairs)
 
 
 def test_staged_functions_are_equal_only_if_they_compute_the_same():

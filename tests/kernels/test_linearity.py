@@ -36,7 +36,7 @@ NOT_LINEAR = {
     "masked with ones": lambda x, e: jnp.where(x > 0, e, 1).sum(),
     "padded with ones": lambda x, e: jnp.pad(e, 1, constant_values=1).sum(),
     "joined to x": lambda x, e: jnp.append(e, x).sum(),
-    "truncated": lambda x, e: e.astype(int) @ x,
+    "truncated": lambda x, e: e.astype(int).astype(float) @ x,
     "indexed by e": lambda x, e: lax.dynamic_slice(e, [jnp.argmax(e)], [1])[0],
     "a branch": lambda x, e: lax.cond(e[0] > 0, lambda: x @ e, lambda: 2 * x @ e),
     "a loop": lambda x, e: x[0] * e[0] * lax.fori_loop(0, 2, lambda i, s: s + e[i], 0.0),

@@ -91,7 +91,7 @@ def check_definite_factors(solver, pattern):
 
     def attempt(shift):
         operator = Operator(entries, Partial(jnp.matmul, matrix))
-        factors, definite = plan.factor_definite(operator, shift * free)
+        factors, definite = plan.factor_definite(operator, shift * free.astype(float))
         return factors.release(factors.solve(rhs)), factors.release(definite)
 
     shifts = np.array([-100, -1e-3, 1e-3, 1, np.nan]) - lowest

@@ -24,7 +24,7 @@ EQUATIONS = {
     "circle": lambda x, p: x * (x @ x - 2),
     "floating": lambda x, p: 0.1 * jnp.array([x[0] - 3 * x[1], (3 * x[1] - x[0]) / 7]) - p,
     "kink": lambda x, p: x - 2 + p * jnp.maximum(x - 1, 0),
-    "jump": lambda x, p: x - 2 + p * (x > 1),
+    "jump": lambda x, p: x - 2 + p * (x > 1).astype(float),
     "norm": lambda x, p: x + jnp.linalg.norm(x) - 1,
     "trace": lambda x, p: jnp.array([x[0] - 55.5, x[1] ** 2 - p]),
     "product": lambda x, p: jnp.array([x[0] ** 2 - 2, x[0] * x[1] - p]),
@@ -49,7 +49,7 @@ PROBLEM = jn.Problem(jn.Term(residual, [[0, 1]]), jn.Euclidean())
 
 
 def run(solver, name, start, p=0.0, **options):
-    args = list(EQUATIONS).index(name), p
+    args = list(EQUATIONS).index(name), float(p)
     start = np.broadcast_to(np.asarray(start, float), 2)
     solution = jn.solve(PROBLEM, start, args, linear_solver=solver, throw=False, **options)
     assert np.isfinite(solution.value).all()

@@ -19,6 +19,7 @@ EXAMPLES = [
 ]
 
 
+@pytest.mark.mixes_types
 @pytest.mark.parametrize("page", EXAMPLES)
 def test_examples(page, tmp_path, monkeypatch, capsys):
     code = "\n".join(re.findall(r"```python\n(.*?)```", TEXTS[page], re.DOTALL))
