@@ -5,11 +5,12 @@ import re
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import scipy.linalg
 from numpy.testing import assert_allclose
 
 import jaxnewton as jn
 from problems import __main__ as command
-from problems import beam, harmonic_map, skyrmion, stiffness
+from problems import beam, eigenvector, harmonic_map, skyrmion, stiffness
 
 
 @pytest.fixture(autouse=True)
@@ -56,8 +57,8 @@ def test_the_skyrmion_in_si_units():
     problem, space = skyrmion.build(5)
     m = jn.solve(problem, space.interpolate(skyrmion.ring_wall), skyrmion.MATERIAL).value
     _, m_z, radius = skyrmion.profile(space, m)
-    assert_allclose(radius, 22.0304e-9, rtol=5e-3)
-    assert_allclose(m_z[[0, -1]], [1, -0.760524], atol=2e-3)
+    assert_allclose(radius, 22.0304e-9, rtol=6e-4)
+    assert_allclose(m_z[[0, -1]], [1, -0.760524], atol=1e-3)
 
 
 @pytest.mark.slow
@@ -67,16 +68,42 @@ def test_the_stiffness_is_recovered():
     assert_allclose(np.exp(found), truth, rtol=0.01)
 
 
-@pytest.mark.parametrize(
-    ("arguments", "figures"),
-    [
-        (["--nodes", "20"], ["geodesic", "obstacle", "obstacle_exact", "rod", "rod_steps"]),
-        (["eigenvector", "--nodes", "20"], ["eigenvector"]),
-        (["harmonic_map"], ["harmonic_map"]),
-    ],
-)
-def test_the_command_writes_figures(arguments, figures, tmp_path, capsys):
-    command.main([*arguments, "--out", str(tmp_path / "new")])
-    assert sorted(path.stem for path in (tmp_path / "new").iterdir()) == figures
-    assert re.search(r"\b[1-9]\d* steps", capsys.readouterr().out)
-    assert all(plt.imread(path).std() > 0.05 for path in (tmp_path / "new").iterdir())
+@pytest.fixture
+def summary_of(tmp_path, capsys):
+    """Run the command, see that it draws just these figures, and return what it printed."""
+
+    def run(arguments, figures):
+        command.main([*arguments, "--out", str(tmp_path / "new")])
+        paths, printed = sorted((tmp_path / "new").iterdir()), capsys.readouterr().out
+        assert [path.stem for path in paths] == figures
+        for path in paths:
+            assert f"wrote {path}" in printed
+            picture = plt.imread(path)[..., :3]
+            assert picture.std() > 0.05
+            assert (np.ptp(picture, axis=2) > 0.2).sum() > 200  # bare axes have no colour
+        return printed
+
+    return run
+
+
+def test_the_command_solves_the_problems_of_the_paper(summary_of):
+    """The numbers on 20 nodes are computed for this project."""
+    figures = ["geodesic", "obstacle", "obstacle_exact", "rod", "rod_steps"]
+    printed = summary_of(["--nodes", "20"], figures)
+    assert "N = 20: converged in 5 steps, the last of size 1.6e-09" in printed
+    assert re.findall(r"51 penalties .* violation (.*)", printed) == ["3.44e-05", "1.97e-05"]
+    assert "12 nodes touch, length 1.869913" in printed
+    assert "N = 20: converged in 9 steps, bending energy 7.14526309" in printed
+
+
+def test_the_command_finds_the_lowest_eigenvalues(summary_of):
+    printed = summary_of(["eigenvector", "--nodes", "20"], ["eigenvector"])
+    _, matrices = eigenvector.convection_diffusion(20)
+    lowest = np.sort(scipy.linalg.eigvals(matrices["A"], matrices["B"]).real)[:3]
+    found = np.array(re.findall(r"μ = (\S+) in 4 steps", printed), float)
+    assert_allclose(found, lowest, rtol=0, atol=1e-8)
+
+
+def test_the_command_has_a_size_of_its_own(summary_of):
+    printed = summary_of(["harmonic_map"], ["harmonic_map"])
+    assert "converged in 5 steps, L² error 1.344e-04" in printed

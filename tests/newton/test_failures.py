@@ -108,9 +108,10 @@ def test_a_root_near_zero_is_as_accurate_as_cancellation_allows(solver, p):
 
 def test_tolerances_stop_early_but_not_at_a_wrong_answer():
     exact = run(jn.DenseLU(), "exp", 3, 2.0)
+    assert exact.steps == 7
     for tolerance in ({"rtol": 1e-2}, {"atol": 1e-2}):
         early = run(jn.DenseLU(), "exp", 3, 2.0, **tolerance)
-        assert early.steps < exact.steps
+        assert early.steps == 6
         assert_allclose(early.value, np.log(2), rtol=1e-4)
     assert_allclose(run(jn.DenseLU(), "trace", (55, 1), 1e-22, rtol=1e-2).value[1], 1e-11, 1e-2)
 
@@ -122,7 +123,8 @@ def test_no_root_beside_a_large_unknown_in_float32():
     problem = jn.Problem(residual, jn.Euclidean(2))
     for origin in (0.0, 1e5):
         solution = jn.solve(problem, np.float32([1e5, origin + 3]), origin, throw=False)
-        assert not solution.converged
+        assert solution.status is Status.LOCAL_MINIMUM
+        assert_allclose(solution.value, [101325, origin], rtol=0, atol=1e-2)
         assert "float32" in solution.message
 
 
@@ -157,12 +159,12 @@ def test_noise_in_the_residual_does_not_hide_convergence(solver):
 
 @each_kind_of_solver
 def test_no_root_fails_promptly(solver):
-    for start in (1.0, 0.7, -30.0):
+    for start, most_steps in (1.0, 8), (0.7, 7), (-30.0, 17):
         solution = run(solver, "square", start, -1.0)
         assert solution.status is Status.LOCAL_MINIMUM
-        assert solution.steps < 30
-        assert_allclose(solution.value, 0, atol=0.01)
-    assert "local minimum of the residual" in solution.message
+        assert solution.steps <= most_steps
+        assert_allclose(solution.value, 0, atol=1e-4)
+        assert "local minimum of the residual" in solution.message
 
 
 @each_kind_of_solver
@@ -180,9 +182,11 @@ def test_a_tiny_step_is_no_root(solver, name, start, p, status):
 
 
 def test_a_pole_to_the_last_place_is_no_root():
-    for start in np.pi / 2 - np.spacing(1.5) * np.array([0, 1, 3, 20, 200]):
+    assert run(jn.DenseLU(), "tan", np.pi / 2).status is Status.LOCAL_MINIMUM
+    for start in np.pi / 2 - np.spacing(1.5) * np.array([1, 3, 20, 200]):
         solution = run(jn.DenseLU(), "tan", start)
-        assert not solution.converged or np.allclose(np.tan(solution.value), 1)
+        assert solution.status is Status.CONVERGED
+        assert_allclose(solution.value, np.pi / 4, rtol=1e-15)
 
 
 def test_a_tiny_step_within_atol_is_no_root():
@@ -200,11 +204,19 @@ def test_singular(solver, name, start, p):
 
 
 @each_solver
-@pytest.mark.parametrize(
-    ("name", "start"), [("double", 0), ("circle", (1.3, 0.9)), ("floating", (1, 2))]
-)
+def test_a_circle_of_roots_is_met_along_the_ray_of_the_start(solver):
+    start = np.array([1.3, 0.9])
+    solution = run(solver, "circle", start)
+    assert (solution.status, solution.steps) == (Status.CONVERGED, 5)
+    assert_allclose(solution.value, start * np.sqrt(2 / (start @ start)), rtol=1e-14)
+
+
+@each_solver
+@pytest.mark.parametrize(("name", "start"), [("double", 0), ("floating", (1, 2))])
 def test_a_true_root_or_singular(solver, name, start):
+    """The equations are singular but consistent, so the solver's round-off decides which."""
     solution = run(solver, name, start)
+    assert solution.steps <= 2
     if solution.converged:
         assert_allclose(EQUATIONS[name](solution.value, 0), 0, atol=1e-14)
     else:
@@ -223,10 +235,14 @@ def test_converged_implies_a_small_residual(solver):
     rng, converged = np.random.default_rng(3), 0
     for start, p in zip(rng.normal(size=(60, 2)), rng.normal(size=60), strict=True):
         solution = run(solver, "wild", start, p)
+        left = abs(EQUATIONS["wild"](solution.value, p)).max()
         if solution.converged:
-            assert_allclose(EQUATIONS["wild"](solution.value, p), 0, atol=1e-12)
+            assert left < 1e-14
             converged += 1
-    assert 39 <= converged < 60  # of which 41 are solved here, and some have no root
+        else:
+            assert solution.status is Status.LOCAL_MINIMUM
+            assert left > 0.05
+    assert converged == 41
 
 
 def test_full_steps_return_the_last_good_iterate():
@@ -251,7 +267,7 @@ def test_throw_raises_with_advice_and_keeps_the_iterate():
     with pytest.raises(jn.SolveError, match="max_steps") as caught:
         jn.solve(PROBLEM, start, args, linear_solver=jn.DenseLU())
     assert caught.value.solution.steps == 100
-    with pytest.raises(Exception, match="max_steps"):
+    with pytest.raises(jax.errors.JaxRuntimeError, match="max_steps"):
         jax.jit(lambda x: jn.solve(PROBLEM, x, args).value)(start).block_until_ready()
 
 
@@ -304,7 +320,7 @@ def test_leaves_of_very_different_sizes_are_each_accurate():
 def test_converges_at_the_round_off_floor():
     problem, start = geodesic_terms(20_000)
     solution = jn.solve(problem, start, 3.0, rtol=0.0)
-    assert solution.steps <= 9
+    assert solution.steps == 6
     again = jn.solve(problem, solution.value, 3.0, rtol=0.0)
-    assert again.steps <= 3
-    assert_allclose(again.value, solution.value, atol=1e-10)
+    assert again.steps == 1
+    assert_allclose(again.value, solution.value, rtol=0, atol=1e-14)
