@@ -147,5 +147,8 @@ def _traced_jvp(primals: PyTree, tangents: PyTree, *, search: _ModeSearch) -> tu
     with full_precision():
         slopes = changes(*tangents)[order].astype(result.eigenvalues.dtype)
     # Vectors have no derivatives, and zeros would pass for some.
-    unknown = jax.tree.map(lambda a: jnp.full_like(a, np.nan) * slopes.real.sum(), result.vectors)
+    total = slopes.real.sum()
+    unknown = jax.tree.map(
+        lambda a: jnp.full_like(a, np.nan) * total.astype(a.dtype), result.vectors
+    )
     return result, Modes(slopes, unknown)

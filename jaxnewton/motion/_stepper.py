@@ -114,7 +114,7 @@ class Stepper:
             left = self.dynamics.forces.residual(self.x, self.domain.retract(self.x, c), args)
             rises = ~(((weights * left) ** 2).sum() <= ((weights * rhs) ** 2).sum())
             again = rises & (count < _MOST_HALVINGS)
-            return (choose(rises, again * c / 2, c), count + 1), again
+            return (choose(rises, again.astype(c.dtype) * c / 2, c), count + 1), again
 
         return repeat(halve, (c, np.int32(0)))[0]
 

@@ -47,7 +47,7 @@ def test_agrees_with_dense_algebra(hubs, solver):
     @jax.jit
     def solutions(entries, rhs, shift):
         operator = Operator(entries, None)
-        definite, flag = plan.factor_definite(operator, shift * pattern.is_free)
+        definite, flag = plan.factor_definite(operator, shift * pattern.is_free.astype(float))
         factors = plan.factor(operator, transpose=hubs == "within"), definite
         return [own.release(own.solve(rhs)) for own in factors], flag
 

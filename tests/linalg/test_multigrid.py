@@ -133,7 +133,7 @@ def test_definiteness_on_either_side_of_the_lowest_eigenvalue(planner):
 
     def attempt(shift):
         factors, definite = plan.factor_definite(
-            Operator([jnp.asarray(entries)], None), shift * free
+            Operator([jnp.asarray(entries)], None), shift * free.astype(float)
         )
         return factors.release(factors.solve(free * 1.0)), definite
 

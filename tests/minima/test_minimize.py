@@ -59,7 +59,7 @@ def run(name, start):
 def test_finds_the_minimum_to_round_off(name, minimum, start):
     solution = run(name, start)
     assert solution.converged
-    errors = abs(abs(solution.value) - np.array(minimum))
+    errors = abs(abs(solution.value) - np.array(minimum, float))
     multiplicity = 3 if name == "quartic" else 1  # of the gradient's root
     assert (errors <= multiplicity * 1e-14 * np.where(minimum, minimum, 1e-2)).all()
 

@@ -52,7 +52,8 @@ def test_a_consistent_and_a_lumped_mass(quadrature):
     assert_allclose(found.frequencies, 2 * cells * np.sin(angles / 2) / share**0.5, rtol=1e-10)
     shape = np.sin(np.pi * space.points[:, 0]) * (2 / np.ravel(share)[0]) ** 0.5
     assert_allclose(found.vectors[0], shape, atol=1e-9)
-    assert_allclose(plot.mode(space, 1j * found.vectors[0]).lines[0].get_ydata(), shape, atol=1e-9)
+    turned = 1j * np.asarray(found.vectors[0])
+    assert_allclose(plot.mode(space, turned).lines[0].get_ydata(), shape, atol=1e-9)
     assert_allclose(plot.spectrum(found).lines[0].get_ydata(), found.frequencies)
 
 

@@ -58,7 +58,7 @@ def test_a_string_rests_on_the_floor(kind, method):
 @both
 def test_the_units_of_a_constraint_do_not_matter(method):
     t = string()[1]
-    plain, *scaled = (method(on_a_floor("rows", scale=s), 0 * t, 47.0) for s in (1, 1e6, 1e-9))
+    plain, *scaled = (method(on_a_floor("rows", scale=s), 0 * t, 47.0) for s in (1.0, 1e6, 1e-9))
     for solution, scale in zip(scaled, (1e6, 1e-9), strict=True):
         assert solution.steps == plain.steps
         assert_allclose(solution.value, plain.value, atol=1e-14)
@@ -145,14 +145,16 @@ def test_a_membrane_over_a_ball(cells, error):
 @pytest.mark.parametrize("start", [np.zeros(4), np.ones(4), np.full(4, 10.0)])
 def test_kojima_and_shindos_forces_without_an_energy(start):
     z = jn.solve(KOJIMA, start).value
-    assert min(abs(z - np.array(own)).max() for own in ([1, 0, 3, 0], [1.5**0.5, 0, 0, 0.5])) < 1e-9
+    assert (
+        min(abs(z - np.array(own)).max() for own in ([1.0, 0, 3, 0], [1.5**0.5, 0, 0, 0.5])) < 1e-9
+    )
 
 
 def kojima(z, e, args):
-    squares = np.array([[3, 2, 2], [2, 0, 1], [3, 1, 2], [1, 0, 3]])
-    linear = np.array([[0, 0, 1, 3], [1, 0, 10, 2], [0, 0, 2, 9], [0, 0, 2, 3]])
+    squares = np.array([[3.0, 2, 2], [2, 0, 1], [3, 1, 2], [1, 0, 3]])
+    linear = np.array([[0.0, 0, 1, 3], [1, 0, 10, 2], [0, 0, 2, 9], [0, 0, 2, 3]])
     products = jnp.array([z[0] ** 2, z[0] * z[1], z[1] ** 2])
-    return e @ (squares @ products + linear @ z - np.array([6, 2, 9, 3]))
+    return e @ (squares @ products + linear @ z - np.array([6.0, 2, 9, 3]))
 
 
 KOJIMA = jn.Problem(kojima, jn.Euclidean(4)).subject_to(jn.Bounds(lower=0))

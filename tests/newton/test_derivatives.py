@@ -28,7 +28,7 @@ class Scaled(eqx.Module):
 def loss(p, solver):
     """p reaches args, a module, a closure, a term's data, and a boundary value."""
     terms = [
-        jn.Term(Scaled(p[1]), segments(7), H + p[3] * np.arange(6)),
+        jn.Term(Scaled(p[1]), segments(7), H + p[3] * np.arange(6.0)),
         jn.Term(lambda x, e, *_: p[2] * x[0, 0] * e[0, 1], np.arange(7)),
     ]
     x0 = jnp.asarray(START).at[0].set(jnp.array([jnp.sin(p[4]), 0, jnp.cos(p[4])]))
@@ -102,7 +102,7 @@ def test_the_manifold_and_the_bundle_may_depend_on_parameters():
     def direction(b):  # of the eigenvector (2, b − 1) of [[1, 2], [0, 1]] and diag(1, 1/b)
         bundle = jn.KernelBundle(lambda x, b: jnp.array([x[0], x[1] / b]))
         problem = jn.Problem(
-            lambda x, e, _: e @ np.array([[1, 2], [0, 1]]) @ x, jn.Sphere(2), bundle=bundle
+            lambda x, e, _: e @ np.array([[1.0, 2], [0, 1]]) @ x, jn.Sphere(2), bundle=bundle
         )
         x = jn.solve(problem, [0.6, 0.8], b, fallback=False).value
         return x[1] / x[0]

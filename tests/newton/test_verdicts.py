@@ -55,7 +55,7 @@ def test_unknowns_that_really_are_large():
 
 def test_hysteresis():
     spring, x, way = energy(lambda x, load: (x * x - 1) ** 2 / 4 - load * x), -1.0, []
-    for load in [0, 0.2, 0.384, 0.386, 0, -0.384, -0.386]:  # the folds are at ±0.3849
+    for load in [0.0, 0.2, 0.384, 0.386, 0.0, -0.384, -0.386]:  # the folds are at ±0.3849
         way.append(x := jn.minimize(spring, x, load).value)
         assert_allclose(x**3 - x, load, atol=1e-14)
     assert np.sign(way).tolist() == [-1, -1, -1, 1, 1, 1, -1]
@@ -205,7 +205,7 @@ def test_a_fold_close_to_a_branch_point():
 
 
 def test_each_direction_of_a_double_branch_point():
-    problem = energy(lambda x, p: jnp.sum(np.array([1, 2]) * x**4 / 4 + (1 - p) * x**2 / 2), 2)
+    problem = energy(lambda x, p: jnp.sum(np.array([1.0, 2]) * x**4 / 4 + (1 - p) * x**2 / 2), 2)
     (fork,) = jn.follow_branch(problem, np.zeros(2), (0, 3)).events
     tips = [jn.follow_branch(problem, way, (0, 3)).value[-1] for way in fork.directions]
     assert_allclose(np.abs(tips), [[2**0.5, 0], [0, 1]], atol=1e-12)

@@ -21,7 +21,7 @@ EDGES = np.column_stack([NODES, np.roll(NODES, -1)])
 
 
 def convolved(symbol, u):
-    return jnp.fft.irfft(symbol * jnp.fft.rfft(u))
+    return jnp.fft.irfft(jnp.asarray(symbol, complex) * jnp.fft.rfft(u))
 
 
 LOCAL = [

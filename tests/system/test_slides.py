@@ -56,7 +56,7 @@ def test_minimize_leaves_the_top_of_the_circle():
 
 
 def test_the_same_problem_from_the_pole_and_from_off_the_sphere():
-    assert (jn.solve(ON_A_CIRCLE, [0, 0, 1.0], PULL).value == np.array([0, 0, 1])).all()
+    assert (jn.solve(ON_A_CIRCLE, [0, 0, 1.0], PULL).value == np.array([0, 0, 1.0])).all()
     assert_allclose(jn.solve(ON_A_CIRCLE, [1.0, 0, 0], PULL).value, [0.6, 0.8, 0])
     for start in ([1.0, 0, 1], [np.nan, 0, 0]):
         assert jn.solve(ON_A_CIRCLE, start, PULL, throw=False).status == jn.Status.OFF_MANIFOLD

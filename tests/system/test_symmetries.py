@@ -74,7 +74,7 @@ def test_a_rough_tolerance_is_no_sign_of_a_false_generator(rtol):
 
 def test_a_frame_may_turn_within_its_span():
     """The orbit is then one coordinate, whose row of the matrix is all round-off."""
-    levels, spin = np.array([1.0, 2, 4, 7]), [lambda y: y @ np.array([[0, 1], [-1, 0]])]
+    levels, spin = np.array([1.0, 2, 4, 7]), [lambda y: y @ np.array([[0.0, 1], [-1, 0]])]
     problem = jn.Problem.from_energy(
         lambda y, args: levels @ (y**2).sum(axis=1), jn.Stiefel(4, 2), symmetries=spin
     )

@@ -105,9 +105,8 @@ class Cell(eqx.Module):
                 jets.append(Jet(at["known"][i], None))  # type: ignore[arg-type]
                 continue
             table = at["known"][i] if reference is None else shape_functions(space, reference)
-            dtype = np.result_type(
-                jnp.result_type(inverse), 1j if space.manifold.is_complex else 1.0
-            )
+            real = jnp.result_type(inverse)
+            dtype = np.result_type(real, 1j) if space.manifold.is_complex else real
             jet = _jet(jnp.stack(row.element["known"][i]).astype(dtype), table, inverse)
             manifold = space.manifold if space.projected else None
             jets.append(jax.vmap(lambda own, manifold=manifold: _projected(manifold, own))(jet))
