@@ -40,6 +40,7 @@ def test_starts_that_work(start):
     assert_allclose(jn.solve(ONE, start).value, POLE, atol=1e-15, strict=True)
 
 
+@pytest.mark.mixes_types
 def test_float32_beside_float64():
     v = np.tile(np.float32([0.28, 0, 0.96]), (2, 1))
     assert jn.solve(PAIR, {"t": np.float64(1), "v": v}).value["v"].dtype == np.float64
@@ -84,6 +85,7 @@ def test_a_residual_that_is_not_linear(residual):
         jn.solve(jn.Problem(residual, jn.Sphere(3)), POLE)
 
 
+@pytest.mark.mixes_types
 def test_args_may_hold_things_that_are_not_numbers():
     def residual(x, e, args):
         return (args["f"](x) - {"two": 2}[args["name"]] * args["count"]) * e if args["on"] else 0
