@@ -96,11 +96,11 @@ def integral_equation(x: Array) -> Array:
 
 def trigonometric(x: Array) -> Array:
     versine = 1 - jnp.cos(x)
-    return jnp.sum(versine) + (1 + np.arange(len(x))) * versine - jnp.sin(x)
+    return jnp.sum(versine) + (1.0 + np.arange(len(x))) * versine - jnp.sin(x)
 
 
 def variably_dimensioned(x: Array) -> Array:
-    weights = 1 + np.arange(len(x))
+    weights = 1.0 + np.arange(len(x))
     total = jnp.sum(weights * (x - 1))
     return x - 1 + weights * (total + 2 * total**3)
 

@@ -46,7 +46,7 @@ def build(shells: int) -> tuple[jn.Problem, np.ndarray]:
     values = trap_modes(shells, (t + 1j * t[:, None]).ravel() / np.sqrt(2))
 
     def energy(psi: Array, speed: float) -> Array:
-        levels = 2 * n + abs(turns) + 1 - speed * turns
+        levels = 2.0 * n + abs(turns) + 1 - speed * turns.astype(float)
         return levels @ abs(psi) ** 2 + REPULSION / 2 * weights @ abs(values @ psi) ** 4
 
     symmetries = [lambda psi: 1j * psi, lambda psi: 1j * turns * psi]

@@ -85,10 +85,10 @@ def _with_checkpoints(inputs: Inputs, settings: Settings) -> tuple[Rows, RunStat
         frozen = detached((dynamics, step, state.v, made.stages, settings.rtol))
         residual = step.residual(made.stages)
         stages = made.stages - _response(residual, made.advances | made.starts, *frozen)
-        x, v = located(
-            plain, course, state.x, time + made.advances * length, *made.end(step, stages)
-        )
-        row, has_arrived = Rows(x, v, state.steps + made.advances), new.target > state.target
+        time += made.advances.astype(length.dtype) * length
+        x, v = located(plain, course, state.x, time, *made.end(step, stages))
+        row = Rows(x, v, state.steps + jnp.int32(made.advances))
+        has_arrived = new.target > state.target
 
         def written(buffer: PyTree, own: Array) -> PyTree:
             return buffer.at[row_of(state)].set(own, pred=has_arrived | made.starts)

@@ -137,12 +137,12 @@ class Stepper:
 
         arrives = advances & (length >= time_left(state, self.times))
         c, u = attempt.end(step, stages)
-        time = step.time + advances * length
+        taken, stays = advances.astype(length.dtype) * length, ~arrives
+        time = step.time + taken
         x, v = located(self.dynamics, self.course, self.x, time, c, u)
         sets_scale = xp.isfinite(error) & (state.refusals == 0) | (state.phase == SIZING)
-        share = xp.where(passes, 1, sets_scale * xp.isfinite(error) * _REFUSED_SHARE).astype(
-            u.dtype
-        )
+        if_refused = xp.where(sets_scale & xp.isfinite(error), _REFUSED_SHARE, 0)
+        share = xp.where(passes, 1, if_refused).astype(u.dtype)
         past = xp.concatenate([0 * c[None], stages[0, :2]]) - stages[0, 2:]
         new = state._replace(
             x=x,
@@ -150,13 +150,13 @@ class Stepper:
             past=choose(advances, past, choose(starts, straight, state.past)),
             length=choose(advances, length, state.length),
             proposed=self._proposal(state, length, error, is_fresh),
-            target=state.target + arrives,
-            elapsed=(state.elapsed + advances * length) * ~arrives,
-            steps=(state.steps + advances) * ~arrives,
+            target=state.target + xp.int32(arrives),
+            elapsed=(state.elapsed + taken) * stays.astype(length.dtype),
+            steps=(state.steps + xp.int32(advances)) * xp.int32(stays),
             scales=xp.fmax(xp.fmax(state.scales, share * moved), self._excursions(x)),
             speeds=xp.fmax(state.speeds, share * speeds),
-            phase=state.phase + (passes & ~advances),
-            refusals=(state.refusals + 1) * ~passes,
+            phase=state.phase + xp.int32(passes & ~advances),
+            refusals=(state.refusals + 1) * xp.int32(~passes),
         )
         violates = when(
             starts & self.is_constraint.any(),

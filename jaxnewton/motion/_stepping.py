@@ -74,7 +74,7 @@ def leg(
         before, c, u, rows, count, _ = carry
         state, c, u, attempt, iterations = own.attempt(before, c, u, count == 0)
         if rows is not None:
-            row = Rows(state.x, state.v, before.steps + attempt.advances)
+            row = Rows(state.x, state.v, before.steps + xp.int32(attempt.advances))
             rows = jax.tree.map(functools.partial(_written, row_of(before)), rows, row)
         reach = xp.where(domain.curved, domain.lengths(c) / own.magnitudes, 0).max()
         suits = abs(next_length(state, times) / length - 1) <= _MISFIT
