@@ -14,7 +14,8 @@ import problems
 from benchmarks import hard_starts
 from jaxnewton.drivers import _costs, _drive
 
-GALLERY = [m.name for m in pkgutil.iter_modules(problems.__path__) if m.name != "__main__"]
+MODULES = {module.name for module in pkgutil.iter_modules(problems.__path__)}
+GALLERY = sorted(MODULES - {"__main__", "shell_model"})
 QUICK = ("geodesic", "obstacle", "thomson")
 
 
