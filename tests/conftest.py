@@ -12,6 +12,7 @@ import pytest
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 matplotlib.use("agg")
 # Tracing makes millions of objects, each with a deep stack. Neither is worth looking at often.
 jax.config.update("jax_traceback_in_locations_limit", 0)
@@ -51,6 +52,14 @@ def pytest_itemcollected(item):
 def _compile_as_marked(request):
     as_shipped = request.node.get_closest_marker("as_shipped") is not None
     jax.config.update("jax_disable_most_optimizations", not as_shipped)
+
+
+@pytest.fixture(autouse=True)
+def _promote_as_marked(request):
+    mixes = request.node.get_closest_marker("mixes_types") is not None
+    jax.config.update("jax_numpy_dtype_promotion", "standard" if mixes else "strict")
+    yield
+    jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -241,7 +241,7 @@ def _traced(
 
 
 def _trajectory(dynamics: Dynamics, rows: Rows, state: RunState, times: Array) -> Trajectory:
-    is_reached = xp.arange(len(times)) < state.target
+    is_reached = xp.arange(len(times), dtype=np.int32) < state.target
 
     def shown(points: Points) -> Points:
         masks = [is_reached.reshape(-1, *[1] * (a.ndim - 1)) for a in points]

@@ -62,6 +62,7 @@ def test_the_skyrmion_in_si_units():
 
 
 @pytest.mark.slow
+@pytest.mark.mixes_types  # within optax
 def test_the_stiffness_is_recovered():
     shape, truth = stiffness.build(29), stiffness.true_stiffness(stiffness.KNOTS)
     found, _ = stiffness.recover(shape, shape(np.log(truth)))

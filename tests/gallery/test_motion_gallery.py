@@ -63,4 +63,4 @@ def test_the_skyrmion_breathes_as_its_radial_equation_says():
     found = jn.modes(motion, rest, spin_waves.MATERIAL | {"damping": 0.0}, count=4)
     assert_allclose(found.frequencies[2], breathing_frequency(), rtol=5e-3)
     assert abs(found.eigenvalues.real).max() < 1e-8 * found.frequencies[0]
-    assert abs((found.vectors * rest[None]).sum(axis=-1)).max() < 1e-12
+    assert abs((np.asarray(found.vectors) * np.asarray(rest)).sum(axis=-1)).max() < 1e-12

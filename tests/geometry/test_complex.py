@@ -241,7 +241,7 @@ MISTAKES = {
     "take complex=True": lambda: _solved(lambda x, args: x**2, jn.Euclidean()),
     "True or False": lambda: jn.Sphere(2, complex="yes"),
     "takes no bundle": lambda: _solved(abs, bundle=jn.KernelBundle(lambda y, args: y)),
-    "real Euclidean leaves": lambda: jn.solve(CUBE_ROOT.subject_to(jn.Bounds(0)), 1j, 1.0),
+    "real Euclidean leaves": lambda: jn.solve(CUBE_ROOT.subject_to(jn.Bounds(0)), 1j, 1 + 0j),
     r"have shape \(2,\)": lambda: _solved(abs, jn.Sphere(2, complex=True), np.ones(3)),
     "which frame": lambda: _solved(abs, CURVED[-1], np.eye(4, 2), fixed=np.eye(4, 2) > 0),
 }
