@@ -255,7 +255,7 @@ def _follow(
     unreached = End(x0, xp.int32(Status.NOT_REACHED.value), xp.int32(0), rows, stray)
 
     def to_entry(carry: PyTree, entries: PyTree) -> tuple[PyTree, tuple[End, Array]]:
-        point, (source, values), index, alive = carry
+        point, (source, values), index, alive, opening = carry
         target, beyond = (_args_at(first, varying) for varying, _ in entries)
         ways = _difference(source, target, beyond)
         ends = moves and [moves.at(own) for own in (values, entries[0][1], entries[1][1])]
@@ -286,21 +286,25 @@ def _follow(
                 show(_print_stride, index, t, last.steps, last.code)
             hopeless = (index == 0) | is_among(last.code, *BAD_INPUT)
             halved = progress._replace(stride=choose(hopeless, zero, share / 2), last=last)
-            return choose(last.converged, _Progress(new, t, 2 * progress.stride, last), halved)
+            # Right after a refusal, twice the stride would most often be refused again.
+            was_refused = ~progress.last.converged & (progress.last.code != unreached.code)
+            grown = choose(was_refused, progress.stride, 2 * progress.stride)
+            return choose(last.converged, _Progress(new, t, grown, last), halved)
 
         end = loop(
             lambda p: alive & (p.covered < 1) & (p.stride >= shortest),
             stride,
-            _Progress(point, zero, one, unreached),
+            _Progress(point, zero, opening, unreached),
         )
         point = end.point._replace(slopes=end.point.slopes[::-1])
-        carry = point, (target, entries[0][1]), index + 1, end.last.converged
+        opening = xp.clip(end.stride, one / 4, one)
+        carry = point, (target, entries[0][1]), index + 1, end.last.converged, opening
         return carry, (end.last._replace(x=point.x), end.covered)
 
     start = _Point(x0, xp.stack([domain.zero()] * 2), inf, _held(domain))
     values = jax.tree.map(lambda a: a[0], path[1])
     later = jax.tree.map(lambda a: a[np.arange(1, len(a) + 1).clip(max=len(a) - 1)], path)
-    return scan(to_entry, (start, (first, values), np.int32(0), np.True_), (path, later))[1]
+    return scan(to_entry, (start, (first, values), np.int32(0), np.True_, one), (path, later))[1]
 
 
 def _arrive(

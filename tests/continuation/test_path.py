@@ -39,6 +39,20 @@ def test_halves_a_stride_that_fails(capfd):
     assert [row.endswith("converged") for row in rows[1:4]] == [False, False, True]
 
 
+def test_strides_learn_from_refusals(capfd):
+    # Only strides of up to a quarter of the way to an entry keep the guess where F is defined.
+    def parabola(x, e, t):
+        return jnp.log(1 + (x - t**2) / 0.1) * e
+
+    path = jn.follow_path(jn.Problem(parabola, jn.Euclidean()), 0.0, np.arange(3.0), verbose=True)
+    assert_allclose(path.value, [0, 1, 4], atol=1e-15)
+    jax.effects_barrier()
+    rows = [row.split() for row in capfd.readouterr().out.splitlines() if row.startswith("entry")]
+    tried = {k: [float(row[2][:-1]) for row in rows if row[1] == k] for k in "12"}
+    assert tried["1"] == [100, 50, 25, 50, 100, 75, 100]
+    assert tried["2"] == [50, 25, 50, 100, 75, 100]
+
+
 def test_says_where_and_why_it_stops():
     squares = np.array([1.0, -2.0, 4.0])  # the path folds at zero
     path = jn.follow_path(ROOT, 1.0, squares, throw=False)
