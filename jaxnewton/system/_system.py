@@ -12,9 +12,19 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from .._types import Numeric
-from ..drivers import choose, closure_piece, compile_ahead, may_run, numpy_piece, piece, xp
+from ..drivers import (
+    choose,
+    closure_piece,
+    compile_ahead,
+    is_eager,
+    may_run,
+    numpy_piece,
+    piece,
+    xp,
+)
 from ..kernels import Staged, Style, probe
 from ..linalg import Factors, LinearMap, Operator, Plan
+from ..xla import in_memory
 from ._domain import Domain
 from ._equations import Equations, Matrix
 from ._field import Points, StateField
@@ -120,12 +130,14 @@ class System(Equations):
 
     def _bound_for_branch(self, entries: Sequence[Array]) -> LinearMap:
         """The entries must enter a branch as they are stored, or each step copies them."""
-        if not self.plan.by_entry:
+        if is_eager() or not self.plan.by_entry:
             return functools.partial(_bound, self.domain, self.assembly, entries)
         stored = [(own.reshape(len(own), -1).T, own.shape) for own in entries]
 
         def bound(sizes: Array) -> Array:
-            return _bound(self.domain, self.assembly, [e.T.reshape(s) for e, s in stored], sizes)
+            # Without the barrier, the two transposes cancel across the branch's boundary.
+            restored = [in_memory(own).T.reshape(shape) for own, shape in stored]
+            return _bound(self.domain, self.assembly, restored, sizes)
 
         return bound
 

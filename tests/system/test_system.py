@@ -213,3 +213,16 @@ def test_options_of_the_loop(capfd):
     assert 1e-8 < steps_of(solution)[-1] <= 1e-2
     rows = capfd.readouterr().out.splitlines()
     assert [int(row.split()[1]) for row in rows] == list(range(1, solution.steps + 1))
+
+
+def test_a_branch_takes_a_chains_entries_as_they_are_stored():
+    system, x, args = prepare(*geodesic.build(10), 3.0).inputs
+
+    def bound_if(wanted, x):
+        rhs, matrix, _ = system.linearize(x, args)
+        return jax.lax.cond(wanted, matrix.bound, jnp.abs, rhs)
+
+    program = jax.jit(bound_if).lower(True, x).as_text("hlo")
+    operands = [line for line in program.splitlines() if " tuple(" in line and "cond" in line]
+    assert any("f64[16,11]" in line for line in operands)
+    assert not any("f64[11,4,4]" in line for line in operands)
