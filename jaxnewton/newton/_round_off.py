@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._types import Flag, PyTree
-from ..drivers import choose, each, piece, repeat, when, xp
+from ..drivers import choose, compile_ahead, each, is_eager, piece, repeat, when, xp
 from ..kernels import jittered, probe
 from ..system import SINGULAR, Domain, Equations, Points
 from ._model import Equation, Model
@@ -70,6 +70,8 @@ def measure(model: Model, seed: Array) -> RoundOff:
     sizes, eps = equation.domain.sizes(x, scale.least), scale.eps
     changes = xp.stack([last_places(equation, x), sizes + abs(model.direction)])
     of_x, of_step = each(equation.matrix.bound, changes)
+    if is_eager():
+        compile_ahead(_noisy_residual, system, x, x, args, _places(sizes.dtype)[0], seed)
     # The right-hand side tests a normal force with a rounded basis. G projects that error away.
     leak = eps * sizes * system.connection(x, args)
 
@@ -114,9 +116,12 @@ def _sample(equation: Equation, ulp: Array, seed: Array) -> tuple[Array, Array]:
     def perturbed(ulps: Array) -> Array:
         return _noisy_residual(system, x, system.domain.retract(x, ulps * errors), args, ulps, seed)
 
-    places = np.array([_NEAR, 2 * _NEAR, _FAR, 2 * _FAR], ulp.dtype)
-    near, less_near, far, farther = each(perturbed, places)
+    near, less_near, far, farther = each(perturbed, _places(ulp.dtype))
     return (less_near - near) / _NEAR, abs(farther - far)
+
+
+def _places(dtype: np.dtype) -> np.ndarray:
+    return np.array([_NEAR, 2 * _NEAR, _FAR, 2 * _FAR], dtype)
 
 
 @piece
