@@ -22,7 +22,7 @@ from ._control import (
 )
 from ._drive import as_the_caller, drive
 from ._programs import announcing, compile_ahead, compiled, numpy_piece, on_host, piece
-from ._tracing import detached, full_precision, is_eager, xp
+from ._tracing import detached, full_precision, is_eager, is_own_program, xp
 
 __all__ = [
     "Module",
@@ -41,6 +41,7 @@ __all__ = [
     "each",
     "full_precision",
     "is_eager",
+    "is_own_program",
     "loop",
     "may_run",
     "numpy_piece",

@@ -11,6 +11,7 @@ from jax.tree_util import PyTreeDef
 
 from .._types import Numeric, PyTree
 from ..xla import platform, switched_off
+from ._tracing import is_own_program
 
 
 @jax.tree_util.register_static
@@ -43,6 +44,7 @@ class Signature(NamedTuple):
     others: PyTreeDef  # the structure of the other arguments
     shapes: tuple[tuple[int, ...], ...]  # and their shapes
     settings: tuple[Hashable, ...]
+    is_own_program: bool
 
     def unflatten(self, leaves: Sequence[Numeric]) -> list[PyTree]:
         remaining = iter(leaves)
@@ -67,8 +69,8 @@ def flatten(arguments: Sequence[PyTree]) -> tuple[list[Numeric], Signature]:
             modules.append(None)
             others.append(argument)
     leaves, tree = jax.tree.flatten(others)
-    settings = platform(), switched_off()
-    return leaves + later, Signature(tuple(modules), tree, _shapes(leaves), settings)
+    settings, is_own = (platform(), switched_off()), is_own_program()
+    return leaves + later, Signature(tuple(modules), tree, _shapes(leaves), settings, is_own)
 
 
 def _shapes(leaves: list[Numeric]) -> tuple[tuple[int, ...], ...]:

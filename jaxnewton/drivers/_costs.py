@@ -12,6 +12,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Var
 
 _COMPILING, _COMPILING_AN_OPERATION = 0.04, 3e-4  # of a piece, with optimisation
 _SAVED_IN_COMPILING = 0.4  # the share that goes without it
+_FELT_IN_BACKGROUND = 0.4  # the share that a caller waits for, if another thread compiles
 _UNOPTIMISED_ENTRY = 1.5e-9  # what an operation then takes longer, for each entry of its result
 _USUAL_CALLS, _USUAL_ROUNDS = 5, 5  # of a piece in one solve, and of a `while_loop`
 
@@ -44,9 +45,9 @@ class Size(NamedTuple):
         """After how many calls optimising pays; or zero, if so many solves will repay it."""
         price = _COMPILING + _COMPILING_AN_OPERATION * self.operations
         calls = price / (_UNOPTIMISED_ENTRY * max(self.work, 1))
-        return (
-            0 if calls * (1 if in_numpy else _SAVED_IN_COMPILING) < solves * _USUAL_CALLS else calls
-        )
+        if calls * (1 if in_numpy else _SAVED_IN_COMPILING) < solves * _USUAL_CALLS:
+            return 0
+        return _FELT_IN_BACKGROUND * calls
 
 
 def is_worth_a_loop(spent: float, pieces: Iterable[Size], branches: int) -> bool:

@@ -23,7 +23,7 @@ from ..xla import compiler_options
 from ._arguments import Signature, flatten
 from ._costs import Size
 from ._profile import PROFILE, Profile, holding
-from ._tracing import full_precision, is_eager
+from ._tracing import OWN_PROGRAM, full_precision, is_eager
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -39,13 +39,13 @@ class Program:
     def __init__(self, function: Callable[..., PyTree], signature: Signature) -> None:
         # JAX keeps what it compiles for a function while that function lives. So make a new one.
         def flat(*leaves: Numeric) -> PyTree:
-            with full_precision():
+            with full_precision(), holding(OWN_PROGRAM, signature.is_own_program):
                 return function(*signature.unflatten(leaves))
 
         self.name = flat.__name__ = function.__name__.strip("_")
         self._flat, self.nested = flat, jax.jit(flat)
         self._forms: dict[bool, Callable[..., PyTree]] = {}
-        self._ahead: threading.Thread | None = None
+        self._ahead: dict[bool, threading.Thread] = {}
         self._size: Size | None = None
         self.calls = 0
 
@@ -65,7 +65,7 @@ class Program:
             return form(*leaves)
         name = self.name + " again, with optimisation" * bool(self._forms)
         with _announcement(name), _without_collection():
-            if ahead := self._ahead:
+            if ahead := self._ahead.get(quick):
                 ahead.join()
             result = (form := self._form(leaves, quick))(*leaves)
         self._forms = {quick: form}
@@ -78,12 +78,12 @@ class Program:
             with contextlib.suppress(Exception):  # the call itself will raise it
                 lowered.compile()
 
-        if self._ahead is None:
+        if quick not in self._ahead and False not in self._forms:
             with _without_collection():
                 lowered = self._form(leaves, quick).lower(*leaves)
             thread = threading.Thread(target=compile_quietly, name="jaxnewton-compiler")
             thread.start()
-            self._ahead = thread
+            self._ahead[quick] = thread
 
     def _form(self, leaves: Sequence[Numeric], quick: bool) -> Any:
         largest = max(map(np.size, leaves), default=0)
@@ -134,7 +134,10 @@ def piece(function: F, in_numpy: bool = False, to_numpy: bool = True) -> F:
         profile = PROFILE.get() or Profile()
         profile.pieces[program] = size
         profile.spent += size.in_python
-        quick = program.calls < size.calls_before_optimising(profile.solves, in_numpy)
+        due = size.calls_before_optimising(profile.solves, in_numpy)
+        quick = program.calls < due
+        if quick and program.calls > max(due / 2, 1):  # so that the code is ready when it is due
+            program.compile_ahead(leaves, quick=False)
         if quick and in_numpy and not program.is_compiled:
             return function(*arguments)
         result = program.run(leaves, quick)

@@ -2,6 +2,7 @@
 
 import contextlib
 import threading
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -33,6 +34,14 @@ _OUTERMOST = _outermost_state()
 def is_eager() -> bool:
     """Whether a program would run now, under no transform, so that Python can see its result."""
     return trace_state() == _OUTERMOST
+
+
+OWN_PROGRAM: ContextVar[bool] = ContextVar("own_program", default=False)
+
+
+def is_own_program() -> bool:
+    """Whether we compile what is traced from here, with our options, and not a user's transform."""
+    return OWN_PROGRAM.get() or is_eager()
 
 
 class _Arrays:

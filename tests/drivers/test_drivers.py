@@ -13,6 +13,8 @@ from support import geodesic_terms, output_of, python, segments
 import jaxnewton as jn
 from jaxnewton import drivers
 from jaxnewton.drivers import _costs, _drive, _programs, choose, piece, repeat, scan, when, xp
+from jaxnewton.drivers._arguments import flatten
+from jaxnewton.system import Domain, prepare
 from problems import buckling, geodesic, harmonic_map
 
 
@@ -76,6 +78,33 @@ def test_a_piece_is_optimised_at_the_same_call_in_every_run(compilations):
         counts.append(len(compilations))
     assert counts[-1] - counts[5] == 1
     assert counts[-1] == counts[70]
+
+
+def test_a_piece_is_optimised_on_another_thread_before_it_is_used(monkeypatch):
+    calls, begin = {}, _programs.Program.compile_ahead
+
+    def noted(program, leaves, quick):
+        calls.setdefault("begun", program.calls)
+        begin(program, leaves, quick)
+        calls["program"] = program
+
+    monkeypatch.setattr(_programs.Program, "compile_ahead", noted)
+    double, x = piece(lambda x: jnp.sin(x) * jnp.cos(x) * 2), np.linspace(0, 1, 50_000)
+    for _ in range(1000):
+        assert_allclose(double(x), np.sin(2 * x), atol=1e-15)
+        if calls and False in calls["program"]._forms:
+            break
+    assert calls["program"].calls == pytest.approx(2 * calls["begun"], abs=2)
+
+
+def test_only_a_users_program_fuses_short_kernels():
+    problem, start = geodesic.build(9)
+    system, x, _ = prepare(problem, start, 3.0).inputs
+    zero = system.domain.zero()
+    users = jax.jit(system.domain.retract).lower(x, zero).as_text()
+    leaves, signature = flatten([system.domain, x, zero])
+    own = _programs.Program(Domain.retract, signature).nested.lower(*leaves).as_text()
+    assert ("small_call" in users, "small_call" in own) == (True, False)
 
 
 def test_every_call_shares_the_pieces(compilations):

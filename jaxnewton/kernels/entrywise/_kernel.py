@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 
 from ..._types import Numeric, PyTree
+from ...drivers import is_own_program
 from ...xla import fused, in_memory, multimap, on_one_cpu
 from ._interpreter import Interpreter
 from ._scalars import Program, Unsupported, Variable
@@ -89,7 +90,7 @@ class Kernel:
                 self._output_tree, jax.vmap(jaxpr_as_fun(self.jaxpr))(*leaves)
             )
         count, program = len(leaves[0]), self.program
-        if on_one_cpu() and _is_worth_one_call(program, count):
+        if on_one_cpu() and not is_own_program() and _is_worth_one_call(program, count):
             return fused(
                 lambda: self._packed(self._entries(program, leaves, (count,)), (count,)),
                 by_member=False,
@@ -156,7 +157,8 @@ def _is_worth_one_loop(program: Program, rows: int) -> bool:
 def _is_worth_one_call(program: Program, rows: int) -> bool:
     """Whether to fuse a program that is too short for a multimap.
 
-    XLA would otherwise make a kernel of every result and of every shared part.
+    XLA would otherwise make a kernel of every result and of every shared part. Those run faster,
+    but are slow to compile without our options.
     """
     return (
         _FEWEST_IN_ONE_CALL <= len(program.operations) < _FEWEST_OPERATIONS and rows < _FEWEST_ROWS
