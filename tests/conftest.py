@@ -23,7 +23,7 @@ if not hasattr(jax, "enable_x64"):  # JAX 0.7
 
 # Where round-off and NaN matter, tests run the machine code that users get. The others skip
 # LLVM's optimisations, and in a run of their own also XLA's slower code generator.
-AS_SHIPPED = {"test_failures", "test_kernels", "test_linalg", "test_paper"}
+AS_SHIPPED = {"test_failures", "test_kernels", "test_linalg", "test_paper", "test_xla"}
 QUICK_CODE = (
     "--xla_cpu_use_fusion_emitters=false "
     "--xla_disable_hlo_passes=while-loop-invariant-code-motion "

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -86,11 +87,12 @@ def assert_quadratic(solution, constant=10):
 
 
 def python(*arguments, devices=1):
-    """Start a new interpreter, which sees this many CPU devices."""
+    """Start a new interpreter, which sees this many CPU devices and compiles as this one does."""
     variables = {
         "JAX_NUM_CPU_DEVICES": str(devices),
         "JAX_PLATFORMS": "cpu",
-        "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
+        "JAX_DISABLE_MOST_OPTIMIZATIONS": str(jax.config.values["jax_disable_most_optimizations"]),
+        "JAX_NUMPY_DTYPE_PROMOTION": "strict",
     }
     variables["PYTHONPATH"] = os.pathsep.join([str(ROOT), str(ROOT / "tests")])
     return subprocess.Popen(

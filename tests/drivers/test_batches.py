@@ -73,6 +73,7 @@ def test_throw_names_the_member():
         jax.vmap(lambda p: slope(p)[0])(np.array([4.0, -1.0])).block_until_ready()
 
 
+@pytest.mark.as_shipped
 def test_a_batch_equals_its_members():
     problem, start = geodesic_terms(10)
     strengths = np.array([0.5, 3.0, 2.0])
@@ -130,6 +131,7 @@ def test_derivatives_lower_at_full_precision_too():
     assert all("HIGHEST" in line for line in products)
 
 
+@pytest.mark.as_shipped
 def test_the_gpu_program_gives_the_same_numbers(monkeypatch):
     expected = jn.solve(*geodesic.build(10), 3.0).value
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")

@@ -144,6 +144,7 @@ def test_a_problem_that_is_solved_over_and_over_gets_the_whole_loop(compilations
 
 
 @pytest.mark.usefixtures("_impatient")
+@pytest.mark.as_shipped
 def test_a_whole_loop_without_the_fallback_still_gets_it():
     problem = jn.Problem(lambda x, e, a: (x * x - a) * e, jn.Euclidean())
     for _ in range(3):

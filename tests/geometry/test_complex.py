@@ -58,6 +58,7 @@ def test_the_basis_is_orthonormal_tangent_and_complete(manifold):
 
 
 @pytest.mark.mixes_types
+@pytest.mark.as_shipped
 def test_real_arithmetic_computes_the_same():
     matrix = noise(3, 3)
 
@@ -93,6 +94,7 @@ def test_a_square_that_is_not_recognised_fails_aloud():
 CUBE_ROOT = jn.Problem(lambda z, e, c: (e.conj() * (z**3 - c)).real, PLANE)
 
 
+@pytest.mark.as_shipped
 def test_a_root_and_its_derivatives_in_jaxs_convention():
     def root(c):
         return jn.solve(CUBE_ROOT, 1, c).value

@@ -9,7 +9,9 @@ from support import output_of, python
 SCRIPT = Path(__file__).with_name("on_devices.py")
 
 
-@pytest.mark.parametrize("task", ["sweep", pytest.param("krylov", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "task", ["sweep", pytest.param("krylov", marks=[pytest.mark.slow, pytest.mark.as_shipped])]
+)
 def test_four_devices(task):
     assert "agrees" in output_of(python(SCRIPT, task, devices=4))
 

@@ -94,6 +94,7 @@ def neumann(count):
     ],
     ids=["chain", "sparse", "cyclic", "Krylov"],
 )
+@pytest.mark.as_shipped
 def test_a_pure_neumann_problem(count, solver):
     problem, start, exact = neumann(count)
     solution = jn.solve(problem, start, 2.0, linear_solver=solver)

@@ -27,6 +27,7 @@ def solve(matrix, inverse, rhs):
     return PLAN.factor(operator(matrix, inverse)).solve(rhs)
 
 
+@pytest.mark.as_shipped
 def test_rows_of_any_units():
     units = 10 ** np.random.default_rng(1).uniform(-100, 100, SIZE)
     x = solve(units[:, None] * MATRIX, np.diag(1 / units), units * (MATRIX @ ONES))

@@ -105,6 +105,7 @@ def hard_and_easy():
     ]
 
 
+@pytest.mark.as_shipped
 def test_the_default_falls_back_on_the_direct_solver(monkeypatch):
     pattern, factored, factor = membrane()[0], [], _backends._rslab
     monkeypatch.setattr(_backends, "_rslab", lambda *a: factored.append(1) or factor(*a))
@@ -126,6 +127,7 @@ def test_the_default_falls_back_on_the_direct_solver(monkeypatch):
 @pytest.mark.parametrize(
     "planner", [plan_hybrid, pytest.param(jn.Krylov().plan, marks=pytest.mark.slow)]
 )
+@pytest.mark.as_shipped
 def test_definiteness_on_either_side_of_the_lowest_eigenvalue(planner):
     pattern, entries, _ = membrane()
     plan, free, matrix = planner(pattern), pattern.is_free, pattern.to_scipy([entries])

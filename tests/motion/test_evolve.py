@@ -70,6 +70,7 @@ def test_a_tumbling_body_follows_eulers_equations():
     assert_allclose(found, np.cross(np.eye(3), euler.y[:, -1]), atol=1e-5)
 
 
+@pytest.mark.as_shipped
 def test_a_stiff_flow_takes_few_steps_and_writes_a_series(tmp_path, capsys):
     times, wave = np.array([0, 0.05, 0.1]), np.sin(np.pi * PLACES)
     path = jn.evolve(HEAT, wave, times, verbose=True)

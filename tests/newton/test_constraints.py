@@ -128,6 +128,7 @@ def test_the_steps_hardly_grow_with_the_mesh(method):
 @pytest.mark.parametrize(
     ("cells", "error"), [(64, 8e-4), pytest.param(256, 1e-4, marks=pytest.mark.slow)]
 )
+@pytest.mark.as_shipped
 def test_a_membrane_over_a_ball(cells, error):
     mesh = skfem.MeshTri.init_tensor(*[np.linspace(-2, 2, cells + 1)] * 2)
     space, (start, ball) = (

@@ -11,6 +11,7 @@ from jaxnewton.kernels import _loops
 
 
 @pytest.mark.parametrize("count", [1, 23])
+@pytest.mark.as_shipped
 def test_the_matrix_is_that_of_the_plain_residual(count, monkeypatch):
     """23 rows leave the last chunk short. An element may list a node twice."""
     random, chunked, in_chunks = np.random.default_rng(count), [], _loops._in_chunks

@@ -76,6 +76,7 @@ def test_verdicts_and_minima_in_a_sweep(seed):
 
 @pytest.mark.parametrize(("gap", "kind"), [(1e-8, "minimum"), (0, "degenerate"), (-1e-8, "saddle")])
 @pytest.mark.parametrize("wave", [2, 140])
+@pytest.mark.as_shipped
 def test_one_mode_decides_even_if_it_is_rough(wave, gap, kind):
     symbol = np.where(wave == WAVES, gap - LAPLACIAN, 1)
     verdict = jn.stability(RING, ZERO, given(symbol))
@@ -83,6 +84,7 @@ def test_one_mode_decides_even_if_it_is_rough(wave, gap, kind):
     assert_allclose(verdict.eigenvalues, H * np.array([gap, gap, 1]), atol=1e-11)
 
 
+@pytest.mark.as_shipped
 def test_a_minimum_is_found_where_the_whole_matrix_is_singular():
     """Nothing holds the mean, so a solve with round-off fails after the first step has arrived."""
     wave = np.cos(H * NODES)
@@ -158,6 +160,7 @@ STRING = COUNT * scipy.linalg.toeplitz(np.pad([2.0, -1], (0, COUNT - 4)))
 
 
 @pytest.mark.slow
+@pytest.mark.as_shipped
 def test_forces_without_an_energy_have_events_and_adjoints():
     values = 1 / np.linalg.eigvals(np.linalg.solve(STRING, DRIFT[1:-1, 1:-1]))
     real = np.sort(values[(abs(values.imag) < 1e-9) & (values.real > 0)].real)

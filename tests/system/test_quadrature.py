@@ -73,6 +73,7 @@ CASES = {
 @pytest.mark.parametrize(
     "case", [pytest.param(c, marks=[pytest.mark.slow] * (i > 0)) for i, c in enumerate(CASES)]
 )
+@pytest.mark.as_shipped
 def test_the_matrix_is_that_of_the_whole_element(case, caplog):
     problem, spaces, args = CASES[case]()
     random = np.random.default_rng(0)

@@ -161,6 +161,7 @@ def chain(kind):
         pytest.param("terms", jn.Krylov(), marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.as_shipped
 def test_a_chain_against_scipy(kind, solver):
     (problem, energy), heights = chain(kind), np.linspace(-0.5, 0.7, 6)
 

@@ -116,6 +116,7 @@ def test_a_round_column_buckles_in_any_plane():
         assert np.linalg.svd(bent.value[..., 1:].reshape(-1, 2), compute_uv=False)[1] < 1e-7
 
 
+@pytest.mark.as_shipped
 def test_a_free_molecule_has_six_generators_or_five():
     """Three atoms of argon's size, in SI units. Each bond has the stiffness 72 ε/r²."""
     depth, bond = 1.6e-21, 3.8e-10

@@ -73,6 +73,7 @@ def by_hand(y, delta, phi):
     ],
     ids=["plain", "bandwidth", "wide", "edges", "terms", "weak form"],
 )
+@pytest.mark.as_shipped
 def test_every_statement_gives_the_hand_formula_and_the_same_steps(problem, reference):
     system = jn.linearize(problem, AWAY, 3.0)
     basis = [np.asarray(system.tangent(c)) for c in np.eye(2 * N)]
