@@ -83,7 +83,8 @@ def has_no_negative_mass(pencil: Pencil) -> Flag:
     mass, (noise, sizes, slack) = pencil.mass, _probed(pencil)
     scaling = pencil.dynamics.domain.masked(xp.where(sizes > 0, sizes, np.inf) ** -0.5)
     return _looks_definite(
-        lambda v: scaling * (mass.times(scaling * v) + slack * scaling * v), noise * (scaling > 0)
+        lambda v: scaling * (mass.times(scaling * v) + slack * scaling * v),
+        noise * (scaling > 0).astype(noise.dtype),
     )
 
 

@@ -151,7 +151,7 @@ class _Weighted(eqx.Module):
 
     def __call__(self, x: State, v: Tangent, e: Tangent, weight: Array, args: Args) -> Array:
         (y,), (v,), (e,) = (jax.tree.leaves(own)[0] for own in (x, v, e))
-        return self.manifold.inner(y, weight.astype(v.real.dtype) * v, e)
+        return self.manifold.inner(y, weight.astype(v.real.dtype).astype(v.dtype) * v, e)
 
 
 def _weighted(weights: PyTree, name: str, problem: Problem, domain: Domain) -> Sequence[Term]:
