@@ -104,7 +104,7 @@ def test_a_run_ends_early_just_where_its_solution_does():
     angles = np.arctan(x0 / p)[:, None] + np.outer(p, times)
     life = (np.pi / 2 - angles[:, 0]) / p
     assert 10 < (life < 2).sum() < 50
-    assert (paths.status == np.where(life < 2, jn.Status.STEP_TOO_SMALL, 0)).all()
+    assert (np.asarray(paths.status) == np.where(life < 2, jn.Status.STEP_TOO_SMALL, 0)).all()
     assert_allclose(paths.time, np.minimum(life, 2), rtol=1e-5)
     found = np.arctan(paths.value / p[:, None])
     assert_allclose(found, np.where(angles < np.pi / 2, angles, np.nan), atol=1e-5)

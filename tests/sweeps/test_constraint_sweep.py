@@ -101,6 +101,6 @@ def test_no_false_verdict(family, method, dtype):
             judge(solution, p, unit, method is jn.minimize, 1e-8 if dtype == np.float64 else 2e-3)
         if family != "curved":  # where a start may lead to no feasible point, though one exists
             assert solution.status != jn.Status.INFEASIBLE or not is_feasible(p)
-            solved, solvable = solved + solution.converged, solvable + is_feasible(p)
+            solved, solvable = solved + bool(solution.converged), solvable + is_feasible(p)
     if dtype == np.float64 and (family == "convex" or method is jn.minimize):
         assert solved == solvable

@@ -149,7 +149,7 @@ def test_a_wave_function_in_finite_elements_under_its_norm():
 
     norm = jn.Constraint(fem.energy(lambda u, x, g: abs(u.value) ** 2, space), lower=1, upper=1)
     problem = fem.energy(density, space, symmetries=[lambda u: 1j * u]).subject_to(norm)
-    odd = space.interpolate(lambda x: 1j * x[0] * jnp.exp(-x @ x / 2))
+    odd = space.interpolate(lambda x: 1j * (x[0] * jnp.exp(-x @ x / 2)).astype(complex))
     for call, level, kind in [(jn.solve, 1.5, "saddle"), (jn.minimize, 0.5, "minimum")]:
         found = call(problem, odd, 0.0)
         assert_allclose([found.energy, *found.multipliers], level, rtol=1e-6)
@@ -166,8 +166,8 @@ def test_a_free_phase_beside_a_nonlocal_term():
     laplacian = (2 * np.sin(h * waves / 2) / h) ** 2
 
     def hartree(u, attraction):
-        kernel, density = 1 - attraction * (waves == 2), abs(u) ** 2
-        return h * density @ (jnp.fft.irfft(kernel * jnp.fft.rfft(density)) / 2 - 1)
+        kernel, density = 1 - attraction * (waves == 2).astype(float), abs(u) ** 2
+        return h * density @ (jnp.fft.irfft(kernel.astype(complex) * jnp.fft.rfft(density)) / 2 - 1)
 
     edges = np.column_stack([nodes, np.roll(nodes, -1)])
     terms = jn.Term(lambda u, row, args: abs(u[1] - u[0]) ** 2 / h, edges), jn.Nonlocal(hartree)

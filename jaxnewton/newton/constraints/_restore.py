@@ -65,7 +65,8 @@ def restore(system: Constrained, start: Points, args: list[Array]) -> tuple[Poin
         is_stuck |= state.steps >= _STEPS_A_KICK
 
         length = xp.asarray(_KICKS, box.dtype)[state.kicks % len(_KICKS)]
-        kick = length * xp.maximum(units, abs(length) > 1) * probe(units.shape, box.dtype)
+        is_long = (abs(length) > 1).astype(box.dtype)
+        kick = length * xp.maximum(units, is_long) * probe(units.shape, box.dtype)
         vector = choose(is_stuck, kick, xp.where(alpha > 0, alpha * direction, 0))
         x_new = box.retract(x, box.masked(xp.where(box.is_multiplier, 0, vector)))
         kicked = _Search(x_new, first, np.int32(0), state.kicks + 1, holds)
