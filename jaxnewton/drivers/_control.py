@@ -12,7 +12,7 @@ from jax import Array, lax
 from .._types import Flag, Numeric, PyTree, Scalar
 from ..xla import fused, uncounted_loop
 from ._profile import PROFILE, current_guards, with_guards
-from ._tracing import is_eager
+from ._tracing import is_eager, is_own_program
 
 T = TypeVar("T")
 
@@ -98,11 +98,12 @@ def loop(goes_on: Callable[[T], Flag], step: Callable[[T], T], state: T) -> T:
         return state
 
     def trace(hit: Scalar, inner: Callable[..., PyTree]) -> PyTree:
-        return uncounted_loop(
-            lambda both: goes_on(both[1]) if hit is None else goes_on(both[1]) & (both[0] < 0),
-            lambda both: inner(both[0], step, both[1]),
-            (hit, state),
-        )
+        def body(both: PyTree) -> PyTree:
+            return inner(both[0], step, both[1])
+
+        if hit is None:
+            return uncounted_loop(lambda both: goes_on(both[1]), body, (hit, state))
+        return lax.while_loop(lambda both: goes_on(both[1]) & (both[0] < 0), body, (hit, state))
 
     return with_guards(trace)
 
@@ -139,12 +140,12 @@ def each(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
 
 
 def decided(function: Callable[[], T]) -> T:
-    """`function()`, which only decides among a few scalars. A program holds it as one kernel."""
-    return function() if is_eager() else fused(function, by_member=False)
+    """`function()`, which only decides among a few scalars. In a user's jit it is one kernel."""
+    return function() if is_own_program() else fused(function, by_member=False)
 
 
 def choose_at_once(condition: Flag, yes: T, no: T) -> T:
-    """`choose`, among values that are at hand. A program has one kernel for all the scalars."""
+    """`choose`, among values that are at hand. The choice of the scalars is `decided`."""
     if not isinstance(condition, jax.core.Tracer):
         return choose(condition, yes, no)
     (ones, tree), others = jax.tree.flatten(yes), jax.tree.leaves(no)
