@@ -26,6 +26,7 @@ from ..newton import (
     unless_on_a_ridge,
 )
 from ..system import Assembly, Constrained, Problem, System, prepare
+from ._runaway import unless_run_off
 
 
 def minimize(
@@ -80,6 +81,7 @@ def _minimize(
     inputs = Inputs(system, system.domain.points(x0), args)
     end, _ = run(*detached((Shifted(energy), *inputs, options)))
     end = unless_on_a_ridge(detached(system), end, detached(args))
+    end = unless_run_off(*detached((system.domain, energy, inputs.x0, end, args)))
     x, value = concluded(inputs, end, energy, is_minimum=True)
     return make_solution(system.domain, end._replace(x=x), value)
 

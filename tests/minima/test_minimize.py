@@ -33,6 +33,7 @@ ENERGIES = {
     "decay": lambda x: jnp.exp(-x[0]) + x[1] ** 2,
     "attraction": lambda x: -1 / jnp.sqrt(x @ x),
     "logarithm": lambda x: x[1] ** 2 - jnp.log(x[0]),
+    "tied": lambda x: 1e8 * (x[0] - x[1]) ** 2 - x[0],
     "root": lambda x: jnp.sqrt(x[0] - 9),
 }
 PLANE = jn.Problem.from_energy(
@@ -71,7 +72,9 @@ def test_a_circle_of_minima(start):
     assert_allclose(np.linalg.norm(solution.value), 1, rtol=1e-14)
 
 
-@pytest.mark.parametrize("name", ["cubic", "linear", "hill", "decay", "attraction", "logarithm"])
+@pytest.mark.parametrize(
+    "name", ["cubic", "linear", "hill", "decay", "attraction", "logarithm", "tied"]
+)
 def test_no_lower_bound(name):
     solution = run(name, (1.3, 0.7))
     assert solution.status is Status.UNBOUNDED
