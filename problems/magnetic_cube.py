@@ -94,7 +94,7 @@ def _padded(count: int) -> int:
 class StrayField(eqx.Module):
     """Of a grid of bricks. m has shape (*cells, 3), or a row for each cell in that order."""
 
-    symbol: Array  # the transform of the tensor, on a grid so large that no image reaches in
+    symbol: Array  # the transform of the tensor, by z, y and x, padded so that no image reaches in
     cells: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(self, cells: Sequence[int], spacing: Sequence[float]) -> None:
@@ -105,18 +105,18 @@ class StrayField(eqx.Module):
             tensor = tensor.take(np.minimum(offsets, 2 * count - offsets) % count, 2 + axis)
             is_odd = (np.arange(3) == axis) ^ (np.arange(3) == axis)[:, None]
             np.moveaxis(tensor, 2 + axis, 2)[is_odd, count + 1 :] *= -1
-        self.symbol = jnp.asarray(np.fft.rfftn(tensor, axes=(2, 3, 4)).real)
+        self.symbol = jnp.asarray(np.fft.rfftn(tensor, axes=(2, 3, 4)).real.swapaxes(2, 4))
         self.cells = tuple(cells)
 
     def __call__(self, m: Array) -> Array:
         """h, in units of M, and shaped like m."""
         (nx, ny, nz), (px, py, pz) = self.cells, map(_padded, self.cells)
-        # One axis at a time, so that no line of zeros is transformed.
+        # One axis at a time, so that no line of zeros is transformed. Each comes last in its turn.
         waves = jnp.fft.rfft(m.reshape(-1, 3).T.reshape(3, nx, ny, nz), pz)
-        waves = jnp.fft.fft(jnp.fft.fft(waves, py, 2), px, 1)
+        waves = jnp.fft.fft(jnp.fft.fft(waves.mT, py).transpose(0, 2, 3, 1), px)
         symbol = self.symbol.astype(waves.dtype)
         waves = functools.reduce(jnp.add, (symbol[:, b] * waves[b][None] for b in range(3)))
-        waves = jnp.fft.ifft(jnp.fft.ifft(waves, axis=1)[:, :nx], axis=2)[:, :, :ny]
+        waves = jnp.fft.ifft(jnp.fft.ifft(waves)[..., :nx].transpose(0, 3, 1, 2))[..., :ny].mT
         return -jnp.fft.irfft(waves, pz)[..., :nz].reshape(3, -1).T.reshape(m.shape)
 
     def energy(self, m: Array) -> Array:
