@@ -33,10 +33,10 @@ class HybridPlan(Plan):
         return _backed(first, direct, definite), definite
 
     def preconditioner(self, operator: Operator, shift: Array) -> tuple[Factors, Array]:
-        cycle, found = self.multigrid.one_cycle(operator, shift)
+        first, found = self.multigrid.approximate(operator, shift)
         direct = self.direct.on_host(found.blocks, definite=True)
-        factors = Factors(lambda rhs: direct.solve(rhs, True), direct.release)
-        return factors._replace(inexact=lambda rhs, _: cycle(rhs)), ~found.refuted
+        factors = first._replace(solve=lambda rhs: direct.solve(rhs, True), release=direct.release)
+        return factors._replace(inexact=lambda rhs, _: first.solve(rhs)), ~found.refuted
 
 
 def plan_hybrid(pattern: Pattern) -> HybridPlan:

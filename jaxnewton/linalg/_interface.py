@@ -50,6 +50,8 @@ class Factors(NamedTuple):
     confirm: Callable[[], Array] | None = None
     # Whether each digit of a solve costs about as much as the factors did.
     is_costly: bool = False
+    # Of a preconditioner that has assembled its matrix: the product, which is quicker in that form.
+    times: LinearMap | None = None
 
     def within(self, rhs: Array, error: Array | float) -> Array:
         """A solve that may leave about this relative error."""

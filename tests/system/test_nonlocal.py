@@ -11,7 +11,11 @@ from support import ends, segments
 
 import jaxnewton as jn
 from jaxnewton import fem
+from jaxnewton.linalg import _choice
+from jaxnewton.linalg._hybrid import HybridPlan
 from jaxnewton.linalg.remainder import _plan
+from jaxnewton.system import prepare
+from problems.magnetic_cube import neighbours
 
 COUNT = 300
 H, NODES, WAVES = 2 * np.pi / COUNT, np.arange(COUNT), np.arange(COUNT // 2 + 1)
@@ -294,3 +298,24 @@ def test_a_penalty_holds_a_free_membrane_in_finite_elements(solver):
     for call in (jn.solve, jn.minimize):
         found = call(problem, start, linear_solver=solver).value
         assert_allclose(found, 1 + np.cos(np.pi * space.points[:, 0]) / np.pi**2, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_multigrid_in_float32_preconditions_a_block_with_a_stiff_core(monkeypatch):
+    """Its springs differ by more than float32 resolves, and only a penalty holds it."""
+    monkeypatch.setattr(_choice, "_fills_in", lambda pattern: True)
+    cells = (9, 9, 9)
+    edges, place = neighbours(cells), np.indices(cells).reshape(3, -1) - 4
+    in_core, load = (abs(place).max(axis=0) < 3)[edges].all(axis=1), np.sin(place[0] / 3.0)
+    springs = jn.Term(lambda u, row, a: (1 + a[0] * row) * (u[1] - u[0]) ** 2 / 2, edges, in_core)
+    rest = jn.Nonlocal(lambda u, a: a[1] * (u.mean() - 1) ** 2 + u @ u / 200 - load @ u)
+    problem = jn.Problem.from_energy([springs, rest], jn.Euclidean())
+    steps = np.eye(len(load))[edges[:, 1]] - np.eye(len(load))[edges[:, 0]]
+    for core, penalty in (0, 1e3), (1e8, 1e3), (0, 1e12):
+        matrix = steps.T * (1 + core * in_core) @ steps + np.eye(len(load)) / 100
+        mean = penalty / (penalty + len(load) / 200)  # the load is odd
+        found = jn.minimize(problem, 0 * load, np.array([core, penalty]))
+        assert_allclose(
+            found.value, mean + np.linalg.solve(matrix, load), atol=1e-3 if core else 1e-9
+        )
+    assert isinstance(prepare(problem, load, np.ones(2), None).system.plan.local.inner, HybridPlan)

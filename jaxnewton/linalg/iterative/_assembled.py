@@ -1,5 +1,6 @@
 """Krylov methods on an assembled matrix, preconditioned by multigrid."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._types import Flag
-from ...drivers import Static, closure_piece, xp
+from ...drivers import Static, closure_piece, piece, xp
 from .._interface import Factors, LinearMap, Operator, Plan, as_tree
 from .._pattern import Pattern
 from ..blocks import Assembler, BlockMatrix, plan_assembly
@@ -38,12 +39,14 @@ class MultigridPlan(Plan):
         return factors, ~found.refuted
 
     def preconditioner(self, operator: Operator, shift: Array) -> tuple[Factors, Array]:
-        cycle, found = self.one_cycle(operator, shift)
-        return Factors(cycle), ~found.refuted
+        factors, found = self.approximate(operator, shift)
+        return factors, ~found.refuted
 
-    def one_cycle(self, operator: Operator, shift: Array) -> tuple[LinearMap, "SetUp"]:
-        """One multigrid cycle for the matrix's symmetric part plus the shift."""
-        return _cycle(self, operator.entries, as_tree(operator.constants), shift)
+    def approximate(self, operator: Operator, shift: Array) -> tuple[Factors, "SetUp"]:
+        """Multigrid with no iteration around it, for the matrix's symmetric part plus the shift."""
+        cycle, found = _cycle(self, operator.entries, as_tree(operator.constants), shift)
+        matrix = dataclasses.replace(self.assembler.empty, blocks=found.blocks)
+        return Factors(cycle, times=functools.partial(_times, matrix)), found
 
     def set_up(
         self, operator: Operator, transpose: bool = False, shift: Array | None = None
@@ -106,9 +109,15 @@ def _cycle(
     shift: Array,
 ) -> tuple[LinearMap, list[Array], SetUp]:
     matrix = plan.assembler.symmetrised(entries, shift)
-    own = precondition(plan.assembler, plan.hierarchies, matrix, constants(), True, False)
+    single = not plan.persists
+    own = precondition(plan.assembler, plan.hierarchies, matrix, constants(), True, single)
     found = SetUp(matrix.blocks, refuted=~(own.sound & own.has_diagonal))
     return jax.jit(own.strong), [shift], found
+
+
+@piece
+def _times(matrix: BlockMatrix, vector: Array) -> Array:
+    return matrix.times(vector)
 
 
 def plan_multigrid(pattern: Pattern, limits: Limits, persists: bool) -> MultigridPlan:

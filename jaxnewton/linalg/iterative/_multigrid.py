@@ -20,6 +20,7 @@ _POWER_ITERATIONS = 10
 _LOW, _HIGH = 0.15, 1.1
 _WEIGHTS = tuple(2 / (_HIGH + _LOW + s * (_HIGH - _LOW) * 0.5**0.5) for s in (1, -1))
 _COARSE = 0.0
+_MARGIN = 16  # eps of the diagonal, so that round-off refutes no definite matrix
 
 
 class Inverse(NamedTuple):
@@ -83,7 +84,11 @@ def multigrid(
 
 
 def single_multigrid(
-    levels: Sequence[Coarsening], sparsity: Sparsity, blocks: Array, constants: Array | None
+    levels: Sequence[Coarsening],
+    sparsity: Sparsity,
+    blocks: Array,
+    constants: Array | None,
+    definite: bool,
 ) -> Inverse:
     """`multigrid` in float32. Memory sets its pace, so it is nearly twice as fast.
 
@@ -96,7 +101,10 @@ def single_multigrid(
 
     small, size = single(blocks)
     constants = None if constants is None else constants.astype(np.float32)
-    cycle, sound = multigrid(levels, sparsity, small, constants, definite=False)
+    if definite:
+        margin = _MARGIN * np.finfo(np.float32).eps * np.eye(small.shape[1], dtype=np.float32)
+        small += sparsity.placed(sparsity.diagonal(small) * margin[None])
+    cycle, sound = multigrid(levels, sparsity, small, constants, definite)
 
     def apply(rhs: Array) -> Array:
         own, length = single(rhs)

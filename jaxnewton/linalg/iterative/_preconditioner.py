@@ -58,11 +58,11 @@ def precondition(
         strong, is_sound = dense_inverse(matrix.dense(), definite)
         sound += (is_sound,)
     else:
-        method = single_multigrid if single else functools.partial(multigrid, definite=definite)
+        method = single_multigrid if single else multigrid
         cycles = []
         for g in groups:
             own = matrix.sparsity[g, g], matrix.blocks[g, g], constants[g] if constants else None
-            cycle, is_sound = method(hierarchies[g], *own)
+            cycle, is_sound = method(hierarchies[g], *own, definite)
             cycles.append(functools.partial(lax.cond, lacks[g].any(), weak[g], cycle))
             sound += (is_sound,)
         # Conjugate gradients need a symmetric preconditioner.

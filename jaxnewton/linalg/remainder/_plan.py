@@ -58,9 +58,11 @@ class RemainderPlan(Plan):
             may_be &= self._spares_duals(remainder, shift)
 
         def apply(vector: Array) -> Array:
-            return self.shifts.primal(
-                operator.apply(vector) + remainder(vector) + diagonal * vector
-            )
+            if factors.times is None:
+                stored = operator.apply(vector) + diagonal * vector
+            else:
+                stored = factors.times(vector) - own * vector
+            return self.shifts.primal(stored + remainder(vector))
 
         def precondition(residual: Array, count: Any) -> Array:
             if factors.inexact is None:
