@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ...kernels import probe
+from ...xla import uncounted_loop
 from ._methods import LinearSystem, conjugate_gradients, gmres
 
 # Takes the equation, a residual and the norm to reach. The result has `x` and `iterations`.
@@ -64,7 +65,7 @@ def solve_checked(
         return passes + 1, total, unsolved(total)
 
     zero = jnp.zeros_like(rhs)
-    return lax.while_loop(
+    return uncounted_loop(
         lambda state: (state[0] < _MOST_PASSES) & (state[2] != 0).any(),
         improve,
         (jnp.int32(0), Result(zero, rhs, zero, jnp.int32(0)), rhs),
@@ -103,7 +104,7 @@ def _restarted(
 
     zero = jnp.zeros_like(rhs)
     state = jnp.int32(0), Result(zero, rhs, zero, jnp.int32(0)), start > 0
-    x, residual, terms, iterations = end = lax.while_loop(lambda s: s[2], restart, state)[1]
+    x, residual, terms, iterations = end = uncounted_loop(lambda s: s[2], restart, state)[1]
     # A product may hold more round-off than its terms show.
     solved = (equation.norm(residual) <= allowed(end, slack=100)) & jnp.isfinite(x).all()
     return Result(jnp.where(solved, size * x, jnp.nan), size * residual, size * terms, iterations)
