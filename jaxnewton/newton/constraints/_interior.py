@@ -25,8 +25,8 @@ _CENTRING, _FASTEST = 0.25, 1e-3
 _RELAXATION = 0.8
 _FLOATING = 10  # steps without any contact, before that is believed
 _UNCLEAR = 0.3  # a gap that would shrink to within this of a half tells nothing
-# A guess is good once its doubts fit in a ring round the contact, whose size is about the root of
-# that. So many rings may be unclear, and so many may be changed by the corrector.
+# A guess of the active set is good once its unclear gaps fit along the edge of the contact, a ring
+# with about the root of as many nodes. So many rings may be unclear, or changed by the corrector.
 _UNCLEAR_RINGS, _CHANGED_RINGS = 2, 1 / 4
 
 
@@ -142,10 +142,10 @@ def interior_step(
 
 def _is_clear(walls: Walls, predicted: Array, closes: Array, visit: Scalar) -> Array:
     """Whether it is clear of nearly all gaps whether they close."""
-    doubt = abs(predicted - 0.5)
-    masks = closes, walls.exist & ~closes, doubt < _UNCLEAR, closes != (predicted < 0.5), doubt >= 1
-    closed, free, unclear, changed, wild = (count(own).astype(doubt.dtype) for own in masks)
-    strictness = visit.astype(doubt.dtype) ** 2
+    margin, is_changed = abs(predicted - 0.5), closes != (predicted < 0.5)
+    masks = closes, walls.exist & ~closes, margin < _UNCLEAR, is_changed, margin >= 1
+    closed, free, unclear, changed, wild = (count(own).astype(margin.dtype) for own in masks)
+    strictness = visit.astype(margin.dtype) ** 2
     ring = xp.sqrt(xp.minimum(closed, free)) / strictness
     is_clear = unclear <= xp.maximum(_UNCLEAR_RINGS * ring, 1 / strictness)
     return is_clear & (changed <= _CHANGED_RINGS * ring) & (wild == 0)
