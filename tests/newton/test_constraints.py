@@ -55,6 +55,19 @@ def test_a_string_rests_on_the_floor(kind, method):
     assert method(on_a_floor(kind), solution.value, 50.0).steps <= 2
 
 
+def test_interior_steps_may_leave_only_round_off():
+    """Plastic torsion in SI units. On so fine a mesh the contact is clear only at the very end."""
+    width, limit, modulus = 0.02, 2e8, 8e10
+    x = np.linspace(-width, width, 20_001)
+    space = fem.Space(skfem.MeshLine(x), jn.Euclidean(), fixed="boundary")
+    bar = fem.energy(lambda u, _, twist: u.grad @ u.grad / (2 * modulus) - twist * u.value, space)
+    bar = bar.subject_to(jn.Bounds(-limit * (width - abs(x)), limit * (width - abs(x))))
+    for twist in 0.15, 0.35, 0.5, 0.6:
+        slopes = np.clip(-twist * modulus * (x[1:] + x[:-1]) / 2, -limit, limit)
+        found = jn.solve(bar, 0 * x, twist).value
+        assert_allclose(found[1:], np.cumsum(slopes * np.diff(x)), atol=1e-12 * limit * width)
+
+
 @both
 def test_the_units_of_a_constraint_do_not_matter(method):
     t = string()[1]

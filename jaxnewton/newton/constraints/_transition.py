@@ -51,7 +51,9 @@ class Tried(NamedTuple):
         forgives = is_active & ~memory.forgives & self._is_noise(enters)
         enters &= ~forgives
         gives_up = is_inside & self.way.is_usable & ~accepted
-        retries = gives_up | forgives | enters & (~accepted | is_endless)
+        # The interior steps may have left only noise, and x may not rest on a mere guess.
+        checks_guess = is_active & memory.contact.is_guess & self.seen.tiny & ~accepted
+        retries = gives_up | forgives | checks_guess | enters & (~accepted | is_endless)
         moves = accepted & ~retries
         x = choose(moves, outcome.trial.x, self.model.equation.x)
 
@@ -59,7 +61,8 @@ class Tried(NamedTuple):
         leaves = gives_up | is_inside & moves & (inside.is_last | visit.is_too_long)
         guess = Contact.new(inside.closes & (system.domain.room(x) <= 0), moves & inside.is_last)
         kept = memory.contact._replace(
-            is_guess=memory.contact.is_guess & ~moves, is_noted=~(moves & is_active)
+            is_guess=memory.contact.is_guess & ~moves & ~checks_guess,
+            is_noted=~(moves & is_active),
         )
         softness = memory.softness
         if system.domain.has_duals:
