@@ -19,6 +19,7 @@ from ._structure import Structure
 
 _MANY_ZEROS = 1 / 5  # of a triangle: fewer would not shorten the factorisation by much
 _FACTORS_AN_ANALYSIS = 12  # that take as long, or longer
+_WORTH_A_SEARCH = 2e4  # multiplications in the factors, for each entry of the matrix
 
 
 class FactorJob(NamedTuple):
@@ -112,7 +113,10 @@ def shifted_ldlt(matrix: scipy.sparse.csc_array) -> Callable[[float], Factorisat
     diagonal = matrix.diagonal()
     lower = (scipy.sparse.tril(matrix, -1) + scipy.sparse.eye_array(len(diagonal))).tocsc()
     lower.sort_indices()
-    analysis = _Analysis.of(lower, path="ldlt")
+    # This analysis serves few factorisations, so a search for the best order seldom pays.
+    analysis = _Analysis.of(lower, path="ldlt", ordering="amd")
+    if _work(analysis.symbolic) > _WORTH_A_SEARCH * lower.nnz:
+        analysis = _Analysis.of(lower, path="ldlt")
 
     def factor(shift: float) -> Factorisation:
         lower.data[lower.indptr[:-1]] = diagonal + shift
@@ -123,8 +127,11 @@ def shifted_ldlt(matrix: scipy.sparse.csc_array) -> Callable[[float], Factorisat
 
 def factor_work(graph: scipy.sparse.csr_array) -> float:
     """About the multiplications in the LDLᵀ factors of a matrix with this symmetric pattern."""
-    analysis = rslab.analyze(graph.T.astype(np.float32), path="ldlt", ordering="amd")
-    pivots, rows = np.array(analysis.front_dims, float).T
+    return _work(rslab.analyze(graph.T.astype(np.float32), path="ldlt", ordering="amd"))
+
+
+def _work(symbolic: Any) -> float:
+    pivots, rows = np.array(symbolic.front_dims, float).reshape(-1, 2).T
     return float(np.sum(rows**3 - (rows - pivots) ** 3) / 6)
 
 
