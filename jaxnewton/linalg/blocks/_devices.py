@@ -52,7 +52,7 @@ class Ring:
             total, shards = state
             return visit(total, shards, turns), lax.ppermute(shards, self.axes, backwards)
 
-        return lax.fori_loop(0, count, turn, (total, shards))[0]
+        return lax.fori_loop(jnp.int32(0), jnp.int32(count), turn, (total, shards))[0]
 
 
 def if_sharded(

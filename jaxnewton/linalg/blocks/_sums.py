@@ -114,13 +114,14 @@ def _round_a_ring(ring: Ring, sums: Sums, parts: list[Array], right: Array | Non
         swapped = Sums(sums.bins, jnp.where(sums.left < 0, -1, sums.right), sums.left)
         return _round_a_ring(ring, swapped, [right.mT], parts[0].mT).mT
     sizes = [math.prod(part.shape[:-2]) for part in parts]
+    starts = np.cumsum([0, *sizes]).tolist()
 
     def on_shards(shards: PyTree, right: Array | None) -> Array:
         parts, head, tail, spill = shards
         left, others = jax.tree.map(lambda *rows: jnp.concatenate(rows), head, tail)
 
         def gather(total: Array, passing: list[Array], turns: Array) -> Array:
-            for part, size, before in zip(passing, sizes, np.cumsum([0, *sizes]), strict=False):
+            for part, size, before in zip(passing, sizes, starts, strict=False):
                 own = left - before - ring.start(part, turns)
                 own = jnp.where((own < len(part)) & (left >= 0) & (left < before + size), own, -1)
                 total += _row_sums(part, own, right, others)
