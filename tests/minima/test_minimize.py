@@ -92,12 +92,12 @@ def test_twelve_charges_form_an_icosahedron():
     problem, _ = thomson.build(12)
     edge = 1 / np.sin(2 * np.pi / 5)
     exact = 30 / edge + 30 / (edge * (1 + 5**0.5) / 2) + 6 / 2
-    for seed in range(4):
+    for seed in (*range(16), 97):  # the last arrives with a gradient just above round-off
         solution = jn.minimize(problem, thomson.build(12, seed)[1])
         assert_allclose(thomson.energy(solution.value), exact, rtol=1e-14)
         steps = steps_of(solution)
         assert ((steps < 1e-3) & (steps > 1e-9)).sum() <= 3  # no linear tail
-    assert jn.minimize(problem, solution.value).steps == 1
+        assert jn.minimize(problem, solution.value).steps == 1  # and none along the rotations
 
 
 @pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)])

@@ -18,6 +18,7 @@ from ._shift import Metric
 _SUFFICIENT = 0.1  # of the drop that the model promises
 _WORTH_A_ROUND = 1e-3  # of the drop so far
 _NOISE, _LAST_PLACES = 64, 16  # in eps: of the energy's terms, and of the energy itself
+_IN_SLOPE = 4  # eps of the gradient's terms
 _SHORTEST_PROBE, _PROBE_GROWTH = 1e-4, 4
 _MOST_WITHIN, _MOST_IN_VAIN = 24, 60  # trials within a bracket, and if none of them is good
 _SHORTEST_IN_NOISE = 1 / 8
@@ -64,6 +65,7 @@ class Line(NamedTuple):
     noise: Array  # a bound on the round-off in the energy
     floor: Array  # about that in the gradient
     is_tiny: Array  # whether d is a Newton step that the energy may not feel
+    is_level: Array  # whether rounding x would explain the slope along d, as along a symmetry
 
     @classmethod
     def along(
@@ -79,7 +81,10 @@ class Line(NamedTuple):
         noise = _NOISE * scale.eps * (abs(here) + sizes @ (metric.diagonal * sizes))
         floor = scale.eps / 2 * abs(equation.rhs).max() / metric.slope
         model = model._replace(direction=direction.vector, lengths=domain.lengths(direction.vector))
-        return cls(direction, model, energy, here, noise, floor, is_tiny & ~direction.is_critical)
+        of_slope = _IN_SLOPE * scale.eps * abs(direction.vector) @ (metric.diagonal * sizes)
+        is_level = abs(equation.rhs @ direction.vector) <= of_slope
+        is_tiny = is_tiny & ~direction.is_critical
+        return cls(direction, model, energy, here, noise, floor, is_tiny, is_level)
 
     @property
     def slope(self) -> Array:
@@ -185,7 +190,7 @@ class Line(NamedTuple):
             | (alpha > 1 / eps)
             | (drop == np.inf)
         )
-        is_wall = slope > _WALL * after.steepest
+        is_wall = (slope > _WALL * after.steepest) & ~self.is_level
         gives_up |= (
             ~good
             & is_noise

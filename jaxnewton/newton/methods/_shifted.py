@@ -124,7 +124,8 @@ def _advanced(
     """The memory after a step, and whether the gradient there is as small as the least shift."""
     equation, scale, trial, way = model.equation, model.equation.scale, found.trial, line.direction
     shrinkage = abs(trial.residual).max() / abs(equation.rhs).max()
-    share = 1 + way.curvature / (equation.rhs @ way.vector)
+    # A direction that is round-off along a symmetry says nothing against the shift.
+    share = xp.where(line.is_level, 0, 1 + way.curvature / line.slope)
     # No shift would have spared the step a wall, as a penalty's. The next matrix knows of it.
     alpha = xp.where((trial.theta > _WALL) | (trial.alpha < 1 / _WALL**2), 1, trial.alpha)
     lowered = memory.shift.lowered(metric, alpha, shrinkage, share)
