@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..._types import Numeric, PyTree
-from ...drivers import choose, detached, is_eager, repeat, xp
+from ...drivers import choose, detached, is_own_program, repeat, xp
 from ...linalg import Operator
 from .._equations import Matrix
 from .._field import Points
@@ -210,7 +210,7 @@ class Constrained(System):
         box, forces = self.domain, self.domain.zero()
         if self.limits:
             whole = self.holding(xp.zeros_like(box.held))
-            residual = (whole if is_eager() else whole.plain()).residual(x, x, args)
+            residual = (whole if is_own_program() else whole.plain()).residual(x, x, args)
             forces = xp.where(box.held & ~box.is_multiplier, residual, 0)
         unknowns, values, found = box.split(self.weights * box.values(x)), box.values(x), []
         for place in self.places:
