@@ -205,7 +205,7 @@ for count in (100, 200):  # the whole loop is compiled within the first
     for i in range(count):
         x0 = hard if i % 2 else space.interpolate(harmonic_map.exact)
         solution = jn.solve(problem, x0, max_steps=3, linear_solver=solver, throw=False)
-        assert solution.converged != i % 2
+        assert bool(solution.converged) != i % 2
     print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 """
 

@@ -92,7 +92,7 @@ def test_no_false_verdict(family, method, dtype):
     random, solved, solvable = np.random.default_rng(len(family)), 0, 0
     for _ in range(DRAWS):
         p, start = draw(random, family == "convex", family == "curved")
-        unit = random.choice([1, 1e-6, 1e5])
+        unit = float(random.choice([1, 1e-6, 1e5]))
         if dtype == np.float32:
             unit, p = unit**0.5, p | {name: p[name] ** 0.5 for name in ("weight", "scales")}
         args = {name: jnp.asarray(own, dtype) for name, own in p.items()}

@@ -50,7 +50,8 @@ def test_every_saddle_has_index_one_and_joins_its_ends(dtype):
         unit, weight = rng.choice([1, 1e-9, 1e7] if dtype == np.float64 else [1, 1e-4, 1e3], 2)
         a, b = (unit * rng.uniform(-2.5, 2.5, (2, 2))).astype(dtype)
         args, bumps = (bumps, dtype(unit), dtype(weight)), bumps.astype(float)
-        if np.allclose(*(jn.minimize(problem, x, args).value / unit for x in (a, b)), atol=1e-3):
+        minima = [np.asarray(jn.minimize(problem, x, args).value) / unit for x in (a, b)]
+        if np.allclose(*minima, atol=1e-3):
             with pytest.raises(ValueError, match="one minimum"):
                 jn.find_barrier(problem, a, b, args)
             continue
@@ -63,7 +64,8 @@ def test_every_saddle_has_index_one_and_joins_its_ends(dtype):
             assert abs(derivatives(end, bumps)[0]).max() < small, args
             assert np.linalg.eigvalsh(derivatives(end, bumps)[1])[0] > 0, args
         level, land = hills(np, *saddle, bumps), hills(np, GRID[:, None], GRID[None], bumps)
-        assert abs(level - hills(np, *path[0], bumps) - barrier.height / weight) < small, args
+        height = float(barrier.height) / weight
+        assert abs(level - hills(np, *path[0], bumps) - height) < small, args
         # Water just above the saddle joins it to both ends, and covers the path.
         assert are_joined(land < level + 3e-3, saddle, *path), args
         found, lowest = found + 1, lowest + (not are_joined(land < level - 3e-3, *path[[0, -1]]))

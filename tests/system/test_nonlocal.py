@@ -306,7 +306,8 @@ def test_multigrid_in_float32_preconditions_a_block_with_a_stiff_core(monkeypatc
     monkeypatch.setattr(_choice, "_fills_in", lambda pattern: True)
     cells = (9, 9, 9)
     edges, place = neighbours(cells), np.indices(cells).reshape(3, -1) - 4
-    in_core, load = (abs(place).max(axis=0) < 3)[edges].all(axis=1), np.sin(place[0] / 3.0)
+    in_core = (abs(place).max(axis=0) < 3)[edges].all(axis=1).astype(float)
+    load = np.sin(place[0] / 3.0)
     springs = jn.Term(lambda u, row, a: (1 + a[0] * row) * (u[1] - u[0]) ** 2 / 2, edges, in_core)
     rest = jn.Nonlocal(lambda u, a: a[1] * (u.mean() - 1) ** 2 + u @ u / 200 - load @ u)
     problem = jn.Problem.from_energy([springs, rest], jn.Euclidean())
