@@ -10,7 +10,7 @@ from jax import Array
 from .._types import Flag, Scalar
 from ..drivers import choose, put, repeat, xp
 from ..kernels import probe
-from ..newton import End, Status
+from ..newton import End, Status, is_among
 from ..system import Assembly, Domain, Points, energy_at
 
 _FURTHER = 1 / 8  # of the way from the start
@@ -46,6 +46,5 @@ def unless_run_off(
     heights = repeat(sample, (xp.full(len(shares), np.nan, domain.dtype), np.int32(0)))[0]
     drop, noise = heights[0] - heights[1], abs(heights[3:5] - heights[1]).max()
     falls_on = heights[5] - heights[1] < 4 * noise - _FURTHER / 2 * drop
-    is_suspect = (end.code == np.array(_SUSPECTS, np.int32)).any()
-    has_run_off = is_suspect & is_stiff(heights, noise) & falls_on
+    has_run_off = is_among(end.code, *_SUSPECTS) & is_stiff(heights, noise) & falls_on
     return end._replace(code=choose(has_run_off, np.int32(Status.UNBOUNDED), end.code))

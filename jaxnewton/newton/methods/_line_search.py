@@ -62,6 +62,7 @@ class Line(NamedTuple):
     model: Model  # with d in place of δx
     energy: Callable[[Points], Array]
     here: Array
+    slope: Array  # along d, at x
     noise: Array  # a bound on the round-off in the energy
     floor: Array  # about that in the gradient
     is_tiny: Array  # whether d is a Newton step that the energy may not feel
@@ -81,14 +82,10 @@ class Line(NamedTuple):
         noise = _NOISE * scale.eps * (abs(here) + sizes @ (metric.diagonal * sizes))
         floor = scale.eps / 2 * abs(equation.rhs).max() / metric.slope
         model = model._replace(direction=direction.vector, lengths=domain.lengths(direction.vector))
+        slope = equation.rhs @ direction.vector
         of_slope = _IN_SLOPE * scale.eps * abs(direction.vector) @ (metric.diagonal * sizes)
-        is_level = abs(equation.rhs @ direction.vector) <= of_slope
-        is_tiny = is_tiny & ~direction.is_critical
-        return cls(direction, model, energy, here, noise, floor, is_tiny, is_level)
-
-    @property
-    def slope(self) -> Array:
-        return self.model.equation.rhs @ self.direction.vector
+        is_tiny, is_level = is_tiny & ~direction.is_critical, abs(slope) <= of_slope
+        return cls(direction, model, energy, here, slope, noise, floor, is_tiny, is_level)
 
     def search(self, first: Array, once: Array, has_doubled: Array) -> Found:
         """From α = `first` on the line, then by quasi-Newton rounds. Both share one loop."""
